@@ -1,0 +1,1 @@
+"""A flickermeter that says whose flicker it is."""

@@ -1,0 +1,1 @@
+"""Judgements on measurements: weekly statistics, the report, qualification."""

@@ -1,0 +1,1 @@
+"""Pure streaming mathematics: blocks in, records out. No I/O, clock, thread or log."""

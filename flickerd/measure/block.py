@@ -1,0 +1,57 @@
+"""What a source hands to the pipeline: counted samples, and how the count maps to UTC."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+NS = 10**9
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def to_datetime(utc_ns: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=(utc_ns + 500) // 1000)
+
+
+def to_ns(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Timebase:
+    """The one map between sample count and UTC: a straight line through an anchor."""
+
+    anchor_sample: int
+    anchor_ns: int
+    rate_hz: float
+
+    def utc_ns(self, sample: float) -> int:
+        return self.anchor_ns + round((sample - self.anchor_sample) / self.rate_hz * NS)
+
+    def sample_at(self, utc_ns: int) -> int:
+        return self.anchor_sample + round((utc_ns - self.anchor_ns) * self.rate_hz / NS)
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Consecutive samples, one row for each channel.
+
+    A block follows on from the one before when `first` is that block's `end` and `gap_reason`
+    is None. Anything else is a gap, whose length the two timebases give, so a source may start
+    counting afresh after one. A sample that is not finite is a gap too.
+    """
+
+    samples: Floats
+    first: int
+    timebase: Timebase
+    gap_reason: str | None = None
+    # How far the clock was stepped between the block before and this one.
+    clock_step_s: float = 0.0
+
+    @property
+    def end(self) -> int:
+        return self.first + int(self.samples.shape[1])

@@ -1,0 +1,1 @@
+"""A simulated NI USB-6356 and the grid behind it."""
