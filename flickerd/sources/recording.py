@@ -1,0 +1,119 @@
+"""What every file format looks like to `inspect` and `analyze`, and the limits they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from flickerd.errors import InputError
+from flickerd.measure.block import NS, Block, Floats, Timebase
+
+MAX_CHANNELS = 4096
+MAX_RATE_HZ = 1e11
+MIN_RATE_HZ = 1e-6
+MAX_LINE_CHARS = 1 << 18
+MAX_HEADER_BYTES = 1 << 22
+# Anything larger is a "no value" mark or damage, and its square would overflow.
+MAX_VALUE = 1e15
+# The years 1900 to 2200, well inside what 64 bits of nanoseconds hold.
+TIME_RANGE_NS = range(-2_208_988_800 * NS, 7_258_118_400 * NS)
+
+_BLOCK_S = 20
+_BLOCK_VALUES = 1 << 20
+_MAX_WARNINGS = 20
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    unit: str = ""
+    # Primary over secondary, where the file holds secondary values.
+    ratio: float = 1.0
+    # The size at which the converter runs out of range, in the file's own units.
+    full_scale: float | None = None
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says about a file that does not say it itself."""
+
+    rate_hz: float | None = None
+    start_ns: int | None = None
+
+
+class Recording(ABC):
+    """One file. Making one reads only its header and first rows, and keeps nothing open."""
+
+    format: str
+    channels: Sequence[Channel]
+    rate_hz: float
+    # About how many rows there are. Exact only where the format allows it without reading.
+    rows: int
+    # The first sample's time. It is UTC when `dated`, and otherwise on the file's own time axis.
+    start_ns = 0
+    dated = False
+    calibrated = True
+    # The mains frequency, where the header states one.
+    mains_hz: float | None = None
+    # Why the rate or the date cannot be told. `inspect` warns of these, and `analyze` stops.
+    rate_doubt: str | None = None
+    date_doubt: str | None = None
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._warnings: dict[str, str] = {}
+
+    @abstractmethod
+    def blocks(self, channels: Sequence[int]) -> Iterator[Block]:
+        """These channels at `rate_hz`, in the file's own units. A missing value is NaN."""
+
+    @abstractmethod
+    def glimpse(self, fraction: float, rows: int) -> Floats:
+        """Up to `rows` samples of every channel, from about that fraction of the way in."""
+
+    def stored(self) -> Iterator[Floats]:
+        """Every channel's values as the file holds them, before any resampling."""
+        return (block.samples for block in self.blocks(range(len(self.channels))))
+
+    def span_s(self, stored_rows: int) -> float:
+        """The time that the file covers, gaps included, once `stored` has been read."""
+        return stored_rows / self.rate_hz
+
+    @property
+    def timebase(self) -> Timebase:
+        return Timebase(0, self.start_ns, self.rate_hz)
+
+    @property
+    def block_rows(self) -> int:
+        """Long enough to be cheap, and bounded whatever the header claims."""
+        most = _BLOCK_VALUES // len(self.channels)
+        return min(max(round(_BLOCK_S * self.rate_hz), 8192), most)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._warnings.values())
+
+    def warn(self, message: str, kind: str | None = None) -> None:
+        """Keeps the first warning of each kind."""
+        if len(self._warnings) < _MAX_WARNINGS:
+            self._warnings.setdefault(kind or message, message)
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.path}: {message}")
+
+    def check_channel_count(self, count: int) -> None:
+        if count < 1:
+            raise self.error("it has no analog channel. Export it again with the voltage.")
+        if count > MAX_CHANNELS:
+            raise self.error(
+                f"it has {count} channels, and the limit is {MAX_CHANNELS}. "
+                "Export only the ones that you need."
+            )
+
+    def check_rate(self, rate_hz: float) -> float:
+        if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+            raise self.error(
+                f"its sample rate of {rate_hz:g} Hz is outside the limits of {MIN_RATE_HZ:g} to "
+                f"{MAX_RATE_HZ:g} Hz. Correct the file, or give the true rate with --rate-hz."
+            )
+        return rate_hz
