@@ -46,13 +46,14 @@ class LowPass:
 def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Floats]:
     """The rate reduction, the band-limiting taps, and block 3 as second-order sections.
 
-    At 8 samples a cycle the bilinear transform loses a tenth of the gain at 40 Hz. The taps make
+    At 8 samples a cycle the bilinear transform loses 5 % of the gain at 40 Hz. The taps make
     that up, so that the two together match the analog filter.
     """
     step = round(rate_hz / mains_hz / _PER_CYCLE)
     low_hz = rate_hz / step
-    zeros, poles, gain = signal.bilinear_zpk(*lamp.weighting_zpk(mains_hz, lamp_v), low_hz)
-    band = np.linspace(0.01, 0.75 * mains_hz, 100)
+    prewarped_hz = low_hz / math.pi * math.tan(math.pi * lamp.BUTTERWORTH_HZ[mains_hz] / low_hz)
+    zeros, poles, gain = signal.bilinear_zpk(*lamp.weighting_zpk(prewarped_hz, lamp_v), low_hz)
+    band = np.linspace(0.01, 0.72 * mains_hz, 100)
     digital = signal.freqz_zpk(zeros, poles, gain, band, fs=low_hz)[1]
     wanted = np.abs(lamp.response(band, mains_hz, lamp_v) / digital)
     # The taps are free above the band, but must not lift the carrier's ripple; higher up they
@@ -61,13 +62,14 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     folding = np.linspace(low_hz - mains_hz, rate_hz / 2, 50 * step)
     frequency = np.concatenate([band, free, folding])
     weight = np.concatenate(
-        [np.ones(len(band)), np.full(len(free), 1e-4), np.full(len(folding), 10)]
+        [np.ones(len(band)), np.full(len(free), 1e-3), np.full(len(folding), 10)]
     )
     target = np.concatenate([wanted, np.zeros(len(free) + len(folding))])
     basis = np.cos(math.tau * np.outer(frequency / rate_hz, np.arange(8 * step + 1)))
     half = np.linalg.lstsq(basis * weight[:, None], target * weight)[0]
     taps = np.concatenate([half[:0:-1] / 2, half[:1], half[1:] / 2])
-    return step, taps / taps.sum(), signal.zpk2sos(zeros, poles, gain)
+    # The level is taken through the same taps, so their gain at 0 Hz must be exactly 1.
+    return step, taps / taps.sum(), signal.zpk2sos(zeros, poles, gain * taps.sum())
 
 
 class Flickermeter:

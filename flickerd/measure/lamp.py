@@ -33,12 +33,12 @@ LAMPS = {
 }
 
 
-def weighting_zpk(mains_hz: int, lamp_v: int) -> tuple[Complexes, Complexes, float]:
+def weighting_zpk(butterworth_hz: float, lamp_v: int) -> tuple[Complexes, Complexes, float]:
     """High-pass × Butterworth × Kω1·s/(s² + 2λs + ω1²) × (1 + s/ω2)/((1 + s/ω3)(1 + s/ω4))."""
     lamp = LAMPS[lamp_v]
     damping, w1, w2, w3, w4 = (math.tau * hz for hz in lamp[1:6])
     _, butterworth, gain = signal.butter(
-        BUTTERWORTH_ORDER, math.tau * BUTTERWORTH_HZ[mains_hz], analog=True, output="zpk"
+        BUTTERWORTH_ORDER, math.tau * butterworth_hz, analog=True, output="zpk"
     )
     zeros = np.array([0, 0, -w2], dtype=complex)
     resonance = np.roots([1, 2 * damping, w1**2])
@@ -48,7 +48,7 @@ def weighting_zpk(mains_hz: int, lamp_v: int) -> tuple[Complexes, Complexes, flo
 
 def response(frequency_hz: ArrayLike, mains_hz: int, lamp_v: int) -> Complexes:
     """Block 3's gain for a fluctuation of the squared voltage."""
-    zeros, poles, gain = weighting_zpk(mains_hz, lamp_v)
+    zeros, poles, gain = weighting_zpk(BUTTERWORTH_HZ[mains_hz], lamp_v)
     s = 1j * math.tau * np.asarray(frequency_hz, dtype=float)[..., None]
     return np.asarray(gain * np.prod(s - zeros, axis=-1) / np.prod(s - poles, axis=-1))
 
