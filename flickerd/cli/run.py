@@ -1,0 +1,19 @@
+"""`flickerd run`: the service."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The configuration file.")],
+) -> None:
+    """Measure from the cards and publish, until stopped. SIGHUP reloads the configuration."""
+    from flickerd.service.signals import Signals
+
+    # First, so that a signal during the slow imports is kept for the main loop.
+    with Signals() as signals:
+        from flickerd.service.supervisor import run
+
+        run(config, signals)

@@ -1,0 +1,46 @@
+"""How a child process starts: `python -m flickerd.service.child ROLE [CARD] PARENT FD`.
+
+It is a fresh interpreter, because the driver is not fork-safe, and it imports only its own role.
+Its job is the first message on the channel FD.
+"""
+
+import ctypes
+import importlib
+import os
+import signal
+import sys
+import traceback
+
+from flickerd.service.channel import Channel, PeerGone
+
+_PR_SET_PDEATHSIG = 1
+
+
+def main() -> None:
+    role, parent, descriptor = sys.argv[1], int(sys.argv[-2]), int(sys.argv[-1])
+    # SIGKILL, since only that ends a process that is frozen or stuck in the driver.
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    if os.getppid() != parent:
+        return
+    from flickerd.service.messages import Crashed
+
+    supervisor = Channel(descriptor)
+    status = 1
+    try:
+        module = importlib.import_module(f"flickerd.service.{role}")
+        job = None
+        while job is None:
+            job = supervisor.wait_to_receive(None)
+        module.run(job, supervisor)
+        status = 0
+    except PeerGone:
+        pass
+    except Exception:
+        supervisor.send(Crashed(traceback.format_exc()))
+    finally:
+        # The threads of a hung driver or disk would hold up a normal exit.
+        os._exit(status)
+
+
+if __name__ == "__main__":
+    main()

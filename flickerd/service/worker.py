@@ -1,0 +1,189 @@
+"""The worker process: takes blocks from every card's queue, and runs each point's pipeline."""
+
+import select
+import time
+import traceback
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from flickerd.config import Card, Config, Point
+from flickerd.measure.block import NS
+from flickerd.measure.pipeline import Pipeline
+from flickerd.measure.settings import Settings
+from flickerd.records import STORED_TOPICS, Record
+from flickerd.service.channel import Channel
+from flickerd.service.messages import (
+    REPORT_EVERY_S,
+    Idle,
+    PointFailed,
+    PointReport,
+    Reconfigure,
+    Results,
+    Samples,
+    State,
+    Stop,
+    Topics,
+    WorkerJob,
+    channels_of,
+)
+
+# The filters start in steady state, so a point that has settled once needs no more than this.
+RESUME_SETTLE_S = 5.0
+# Each state costs the store a write to the disk.
+STATE_EVERY_S = 10.0
+RETRY_POINT_S = 5.0
+
+
+class PointRunner:
+    """One point's share of a card's blocks, and its pipeline, which the first block starts."""
+
+    def __init__(self, job: WorkerJob, card: Card, point: Point) -> None:
+        self.name = point.name
+        self.topics: frozenset[str] = frozenset()
+        self._config, self._card, self._point = job.config, card, point
+        self._curves = job.curves[point.name]
+        inputs = channels_of(job.config, card)
+        self._rows = np.array([inputs.index(c.channel) for c in point.channels])
+        self._scales = np.array([[c.scale] for c in point.channels])
+        self._state = job.states.get(point.name)
+        self._has_settled = point.name in job.settled
+        self._pipeline: Pipeline | None = None
+        self._rate_hz = self._settle_s = self._queued_s = self._retry_at = 0.0
+
+    def take(self, message: Samples | Idle | Stop) -> list[Record]:
+        if isinstance(message, Samples):
+            return self._push(message)
+        if not self._pipeline:
+            return []
+        if isinstance(message, Idle):
+            return self._pipeline.idle(message.now_ns)
+        return self._pipeline.finish()
+
+    def _push(self, message: Samples) -> list[Record]:
+        if time.monotonic() < self._retry_at:
+            return []
+        if not self._pipeline or message.rate_hz != self._rate_hz:
+            self._pipeline = self._start(message.rate_hz)
+        pipeline, block = self._pipeline, message.block
+        self._queued_s = (time.monotonic_ns() - message.read_at_steady_ns) / NS
+        pipeline.topics = self.topics
+        records = pipeline.note_missed(block.first, message.lost) if message.lost else []
+        records += pipeline.push(replace(block, samples=block.samples[self._rows] * self._scales))
+        self._has_settled |= pipeline.settled
+        return records
+
+    def _start(self, rate_hz: float) -> Pipeline:
+        state = self.state()
+        self._rate_hz, self._settle_s = rate_hz, self._config.clock.settle_s
+        if self._has_settled:
+            self._settle_s = min(self._settle_s, RESUME_SETTLE_S)
+        return Pipeline(self._settings(), state)
+
+    def _settings(self) -> Settings:
+        of_point = Settings.of_point
+        settings = of_point(self._config, self._point, self._card, self._rate_hz, self._curves)
+        return replace(settings, settle_s=self._settle_s)
+
+    def reconfigure(self, config: Config) -> None:
+        self._config = config
+        self._point = next(point for point in config.point if point.name == self.name)
+        if self._pipeline:
+            self._pipeline.reconfigure(self._settings())
+
+    def abandon(self) -> None:
+        """Drops a pipeline that has raised. A later block starts another."""
+        if not self._pipeline or not self._pipeline.settled:
+            # The state that it started from may be the cause.
+            self._state = None
+        self._pipeline, self._retry_at = None, time.monotonic() + RETRY_POINT_S
+
+    def state(self) -> State | None:
+        if self._pipeline:
+            self._state = self._pipeline.state()
+        return self._state
+
+    def report(self) -> PointReport | None:
+        if not self._pipeline:
+            return None
+        return PointReport(self._pipeline.settled, tuple(self._pipeline.warnings), self._queued_s)
+
+
+class Worker:
+    def __init__(self, job: WorkerJob, supervisor: Channel) -> None:
+        self._supervisor = supervisor
+        self._queues = {
+            Channel(job.queue_fds[card.device]): [
+                PointRunner(job, card, point) for point in job.config.points_on(card)
+            ]
+            for card in job.config.card
+        }
+        self._points = [point for points in self._queues.values() for point in points]
+        self._report_at = self._state_at = 0.0
+        self._reported: Mapping[str, PointReport] = {}
+
+    def run(self) -> None:
+        channels = {channel.fileno(): channel for channel in (self._supervisor, *self._queues)}
+        poll = select.poll()
+        for descriptor in channels:
+            poll.register(descriptor, select.POLLIN)
+        stopping = False
+        while True:
+            timeout_ms = 0 if stopping else REPORT_EVERY_S * 1000
+            ready = [channels[descriptor] for descriptor, _ in poll.poll(timeout_ms)]
+            if stopping and not ready:
+                break
+            for channel in ready:
+                message = channel.receive()
+                if isinstance(message, Samples | Idle):
+                    self._feed(self._queues[channel], message)
+                elif isinstance(message, Topics):
+                    for point in self._points:
+                        point.topics = message.by_point[point.name]
+                elif isinstance(message, Reconfigure):
+                    for point in self._points:
+                        point.reconfigure(message.config)
+                elif isinstance(message, Stop):
+                    stopping = True
+            self._report_if_due()
+        self._feed(self._points, Stop())
+        self._supervisor.send(Results([], _states(self._points), {}))
+
+    def _feed(self, points: list[PointRunner], message: Samples | Idle | Stop) -> None:
+        records: list[Record] = []
+        changed = []
+        for point in points:
+            try:
+                made = point.take(message)
+            except Exception:
+                # A defect that one point's signal brings out must not cost the others their data.
+                point.abandon()
+                self._supervisor.send(PointFailed(point.name, traceback.format_exc()))
+                continue
+            records += made
+            if any(record.topic in STORED_TOPICS for record in made):
+                changed.append(point)
+        if records:
+            self._supervisor.send(Results(records, _states(changed), {}))
+
+    def _report_if_due(self) -> None:
+        now = time.monotonic()
+        if now < self._report_at:
+            return
+        self._report_at = now + REPORT_EVERY_S
+        reports = {point.name: report for point in self._points if (report := point.report())}
+        states = {}
+        if now >= self._state_at or reports.keys() != self._reported.keys():
+            self._state_at = now + STATE_EVERY_S
+            states = _states(self._points)
+        self._reported = reports
+        self._supervisor.send(Results([], states, reports))
+
+
+def _states(points: list[PointRunner]) -> dict[str, State]:
+    return {point.name: state for point in points if (state := point.state()) is not None}
+
+
+def run(job: WorkerJob, supervisor: Channel) -> None:
+    Worker(job, supervisor).run()

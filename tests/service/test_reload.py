@@ -1,0 +1,50 @@
+from flickerd.config_loader import load
+from flickerd.service.reload import merge
+from tests.support.service import point, write_config
+
+
+def edited(tmp_path, *replacements):
+    settings = 'thevenin = { method = "threshold", threshold_pu = 0.2, initial_ohm = [1, 5] }'
+    points = [point("one", more=f"limits = {{ pst = 1.0 }}\n{settings}"), point("two", i=3)]
+    path = write_config(tmp_path, {"Dev1": None}, points, more='[log]\nlevel = "info"')
+    running, text = load(path), path.read_text()
+    for old, new in replacements:
+        assert old in text
+        text = text.replace(old, new, 1)
+    path.write_text(text)
+    return running, load(path)
+
+
+def test_limits_thresholds_and_log_level_are_taken(tmp_path):
+    running, new = edited(
+        tmp_path, ("pst = 1.0", "pst = 0.5"), ("pu = 0.2", "pu = 0.3"), ('"info"', '"debug"')
+    )
+    assert merge(running, new) == (new, [])
+
+
+def test_keys_that_need_a_restart_are_named_and_keep_their_old_values(tmp_path):
+    running, new = edited(
+        tmp_path,
+        ("pst = 1.0", "pst = 0.5"),
+        ("nominal_v = 66395", "nominal_v = 66000"),
+        ('"threshold"', '"fixed"'),
+        ("lamp_v = 120", "lamp_v = 230"),
+        ('device = "Dev1"', 'device = "Dev1"\noversample = 8'),
+    )
+    config, waiting = merge(running, new)
+    assert waiting == [
+        "grid.lamp_v",
+        "card[Dev1].oversample",
+        "point[one].nominal_v",
+        "point[one].thevenin.method",
+    ]
+    assert config.point[0].limits.pst == 0.5
+    assert (
+        config.point[0].model_copy(update={"limits": running.point[0].limits}) == running.point[0]
+    )
+    assert (config.grid, config.card) == (running.grid, running.card)
+
+
+def test_a_renamed_point_keeps_running_under_its_old_name(tmp_path):
+    running, new = edited(tmp_path, ('"two"', '"three"'))
+    assert merge(running, new) == (running, ["point[two]", "point[three]"])
