@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 Phase = Literal["a", "b", "c", "positive"]
 Direction = Literal["downstream", "upstream", "both", "none"]
+State = Literal["starting", "settling", "measuring", "degraded"]
 STORED_TOPICS = ("flicker", "plt", "event", "spectrum")
 TOPICS = (*STORED_TOPICS, "cycles", "live", "status")
 
@@ -165,13 +166,14 @@ class Live(Header):
 
 class Status(Header):
     topic: Literal["status"] = "status"
-    state: Literal["starting", "settling", "measuring", "degraded"]
+    state: State
     reason: str | None = None
     warnings: list[str] = []
     counters: dict[str, int] = {}
     backlog_s: float | None = None
     clock_offset_s: float | None = None
     clock_synchronised: bool | None = None
+    last_seq: dict[str, int] = {}
 
 
 Record = Flicker | Plt | Event | Spectrum | Cycles | Live | Status

@@ -1,0 +1,262 @@
+"""The database file: its tables, and how to open, read and write it. docs/store.md describes it."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from flickerd.errors import InputError
+from flickerd.records import Record
+
+FILE_NAME = "flickerd.db"
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"flkd")
+PAGE_BYTES = 4096
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+ALL_TIME = (-(2**63), 2**63 - 1)
+
+# `crc` and `body` stay last: salvage finds them by position.
+SCHEMA = f"""
+PRAGMA page_size = {PAGE_BYTES};
+BEGIN IMMEDIATE;
+CREATE TABLE records (
+    topic TEXT NOT NULL, point TEXT NOT NULL, seq INTEGER NOT NULL,
+    start_us INTEGER NOT NULL, end_us INTEGER NOT NULL, crc BLOB NOT NULL, body TEXT NOT NULL,
+    UNIQUE (topic, point, seq)
+);
+CREATE INDEX records_by_end ON records (end_us);
+CREATE TABLE sequences (
+    topic TEXT NOT NULL, point TEXT NOT NULL, last_seq INTEGER NOT NULL, PRIMARY KEY (topic, point)
+);
+CREATE TABLE states (point TEXT PRIMARY KEY, crc BLOB NOT NULL, body TEXT NOT NULL);
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+Stream = tuple[str, str]  # topic and point: what `seq` counts
+
+
+class DamageError(sqlite3.DatabaseError):
+    """Damage that SQLite itself does not notice."""
+
+
+class Row(NamedTuple):
+    topic: str
+    point: str
+    seq: int
+    start_us: int
+    end_us: int
+    body: bytes
+
+    @classmethod
+    def of(cls, record: Record, body: bytes | None = None) -> Self:
+        times = microseconds(record.start), microseconds(record.end)
+        return cls(record.topic, record.point, record.seq, *times, body or encode(record))
+
+
+def encode(record: Record) -> bytes:
+    return record.model_dump_json().encode()
+
+
+def microseconds(time: datetime) -> int:
+    return (time.replace(tzinfo=time.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1)
+
+
+def checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(4)
+
+
+def log_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}-wal")
+
+
+def is_damage(error: BaseException) -> bool:
+    return isinstance(error, DamageError) or _code(error) in (
+        sqlite3.SQLITE_CORRUPT,
+        sqlite3.SQLITE_NOTADB,
+        sqlite3.SQLITE_ERROR,  # our statements are sound, so a table or column is missing
+    )
+
+
+def is_lock(error: BaseException) -> bool:
+    return _code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+
+
+def size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except (FileNotFoundError, NotADirectoryError):
+        return 0
+
+
+@contextmanager
+def reading(path: Path, wait_s: float) -> Iterator[sqlite3.Connection | None]:
+    """A connection that changes nothing, or None if there is no database yet."""
+    if not size_of(path):
+        if size_of(log_of(path)):
+            raise DamageError("the file is empty but its write-ahead log is not")
+        yield None
+        return
+    # The header alone first, because even a read-only connection makes files beside the database.
+    with closing(_connect(path, "immutable=1", wait_s)) as db:
+        try:
+            _refuse_newer(db, path)
+        except sqlite3.DatabaseError as error:
+            # In the middle of a checkpoint, the file without its log can look cut short.
+            if _code(error) != sqlite3.SQLITE_CORRUPT:
+                raise
+    with closing(_reader(path, wait_s)) as db:
+        _refuse_newer(db, path)
+        if _pragma(db, "application_id") == APPLICATION_ID:
+            yield db
+        elif _pragma(db, "schema_version"):
+            raise DamageError("it is not a flickerd database")
+        else:
+            yield None
+
+
+def writer(path: Path, wait_s: float) -> sqlite3.Connection:
+    """Opens the database, which `reading` has accepted, or makes it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    db = _connect(path, "mode=rwc", wait_s)
+    try:
+        if not _pragma(db, "schema_version"):
+            db.executescript(SCHEMA)
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+        db.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
+        # A real write, so that a full or read-only disk shows now and not at the first interval.
+        db.execute(f"PRAGMA user_version = {FORMAT}")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def write(db: sqlite3.Connection, rows: Iterable[Row], states: Mapping[str, bytes]) -> None:
+    """One transaction. A row that is there already stays as it is."""
+    with db:
+        for row in rows:
+            db.execute(
+                "INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (*row[:-1], checksum(row.body), row.body.decode()),
+            )
+            db.execute(
+                "INSERT INTO sequences VALUES (?, ?, ?) ON CONFLICT (topic, point) "
+                "DO UPDATE SET last_seq = max(last_seq, excluded.last_seq)",
+                row[:3],
+            )
+        for point, body in states.items():
+            db.execute(
+                "REPLACE INTO states VALUES (?, ?, ?)", (point, checksum(body), body.decode())
+            )
+
+
+def prune(db: sqlite3.Connection, before_us: int, limit: int) -> int:
+    with db:
+        return db.execute(
+            "DELETE FROM records WHERE rowid IN "
+            "(SELECT rowid FROM records WHERE end_us < ? LIMIT ?)",
+            (before_us, limit),
+        ).rowcount
+
+
+def newest_us(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT coalesce(max(end_us), 0) FROM records").fetchone()[0])
+
+
+def last_seqs(db: sqlite3.Connection) -> dict[Stream, int]:
+    rows = db.execute("SELECT topic, point, last_seq FROM sequences ORDER BY 1, 2").fetchall()
+    try:
+        return {(topic.decode(), point.decode()): int(seq) for topic, point, seq in rows}
+    except (AttributeError, TypeError, ValueError):
+        raise DamageError("the sequence numbers are unreadable") from None
+
+
+def states(db: sqlite3.Connection) -> dict[str, Any]:
+    rows = db.execute("SELECT CAST(point AS TEXT), crc, body FROM states").fetchall()
+    return {(p or b"").decode(errors="replace"): json.loads(_intact(*rest)) for p, *rest in rows}
+
+
+def page(
+    db: sqlite3.Connection,
+    stream: Stream,
+    after_seq: int,
+    limit: int,
+    starts_us: tuple[int, int] = ALL_TIME,
+) -> list[Row]:
+    """The next rows of one stream, in order."""
+    found = db.execute(
+        "SELECT seq, start_us, end_us, crc, body FROM records WHERE topic = ? AND point = ? "
+        "AND seq > ? AND start_us >= ? AND start_us < ? ORDER BY seq LIMIT ?",
+        (*stream, after_seq, *starts_us, limit),
+    ).fetchall()
+    rows = []
+    for seq, start_us, end_us, crc, body in found:
+        if not all(isinstance(n, int) for n in (seq, start_us, end_us)) or seq <= after_seq:
+            raise DamageError("the index is out of order")
+        rows.append(Row(*stream, seq, start_us, end_us, _intact(crc, body)))
+        after_seq = seq
+    return rows
+
+
+def newest(db: sqlite3.Connection, stream: Stream) -> bytes | None:
+    row = db.execute(
+        "SELECT crc, body FROM records WHERE topic = ? AND point = ? ORDER BY seq DESC LIMIT 1",
+        stream,
+    ).fetchone()
+    return _intact(*row) if row else None
+
+
+def check_structure(db: sqlite3.Connection) -> None:
+    if (verdict := _pragma(db, "integrity_check(1)")) != b"ok":
+        raise DamageError(verdict.decode(errors="replace").splitlines()[-1])
+
+
+def _intact(crc: object, body: object) -> bytes:
+    if not isinstance(body, bytes) or checksum(body) != crc:
+        raise DamageError("a record does not match its checksum")
+    return body
+
+
+def _reader(path: Path, wait_s: float) -> sqlite3.Connection:
+    db = _connect(path, "mode=ro", wait_s)
+    try:
+        _pragma(db, "schema_version")
+    except sqlite3.Error as error:
+        db.close()
+        if is_damage(error) or is_lock(error):
+            raise
+        # WAL mode needs a shared-memory file, which cannot be made on a full or read-only disk.
+        # Then no writer has the database open, and it can be read without locks.
+        db = _connect(path, "mode=ro&vfs=unix-none" if size_of(log_of(path)) else "immutable=1", 0)
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+    return db
+
+
+def _connect(path: Path, options: str, wait_s: float) -> sqlite3.Connection:
+    db = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True, timeout=wait_s)
+    db.text_factory = bytes
+    return db
+
+
+def _refuse_newer(db: sqlite3.Connection, path: Path) -> None:
+    version = _pragma(db, "user_version")
+    if version > FORMAT and _pragma(db, "application_id") == APPLICATION_ID:
+        raise InputError(
+            f"{path} has format {version}, and this flickerd knows only format {FORMAT}. "
+            "Upgrade flickerd, or set store.directory to another directory."
+        )
+
+
+def _pragma(db: sqlite3.Connection, name: str) -> Any:
+    return db.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _code(error: BaseException) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
