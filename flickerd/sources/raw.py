@@ -227,7 +227,8 @@ class Raw(Wav):
         ]
         self.rate_hz, self.calibrated = self.header.rate_hz, False
         if marks:
-            self.start_ns, self.dated = marks[0].timebase.utc_ns(marks[0].first), True
+            self.start_ns = marks[0].timebase.utc_ns(marks[0].first)
+            self.dated = self.zoned = True
             self._end_ns = marks[-1].timebase.utc_ns(marks[-1].first + self.rows - marks[-1].row)
 
     def _read_chunk(self) -> tuple[Header, list[Mark]]:

@@ -52,6 +52,8 @@ class Recording(ABC):
     # The first sample's time. It is UTC when `dated`, and otherwise on the file's own time axis.
     start_ns = 0
     dated = False
+    # Whether the file says how its times stand to UTC.
+    zoned = False
     calibrated = True
     # The mains frequency, where the header states one.
     mains_hz: float | None = None

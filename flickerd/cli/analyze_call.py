@@ -1,0 +1,105 @@
+"""The options of `flickerd analyze`, checked before any file is read."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, ValidationError, field_validator
+
+from flickerd.config import Limits, Method, Section
+from flickerd.errors import InputError
+from flickerd.measure.block import to_ns
+from flickerd.sources.recording import MAX_VALUE, TIME_RANGE_NS, Hints
+
+Topic = Literal["flicker", "plt", "event", "spectrum", "cycles", "live"]
+_Size = Annotated[float, Field(gt=0, lt=MAX_VALUE)]
+_Ohm = Annotated[float, Field(ge=0, lt=MAX_VALUE)]
+
+
+class Call(Section):
+    files: list[Path]
+    v1: str | None
+    v2: str | None
+    i: str | None
+    p: str | None
+    q: str | None
+    rms: bool
+    start: datetime | None
+    rate_hz: _Size | None
+    mains_hz: Literal[50, 60] | None
+    lamp_v: Literal[120, 230] | None
+    nominal_v: _Size | None
+    base_va: _Size | None
+    thevenin: Method | None
+    initial_ohm: tuple[_Ohm, _Ohm] | None
+    settle_s: Annotated[float, Field(ge=0, le=86_400)] | None
+    config: Path | None
+    point: list[str] | None
+    topics: frozenset[Topic]
+    as_json: bool
+    report: Path | None
+    limits: Limits | None
+
+    @classmethod
+    def checked(cls, options: Mapping[str, Any]) -> "Call":
+        try:
+            call = cls.model_validate(options)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            name = str(problem["loc"][0])
+            message = problem["msg"].removeprefix("Value error, ").replace("Input", "it", 1)
+            if problem["type"] == "extra_forbidden":
+                message = f"{problem['loc'][-1]} is not pst, plt, emission_pst or emission_plt"
+            raise InputError(f"--{name.replace('_', '-')} {options[name]}: {message}.") from None
+        if conflict := call._conflict():
+            raise InputError(conflict)
+        return call
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _read_start(cls, text: str | None) -> datetime | None:
+        if text is None:
+            return None
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            raise ValueError("give a time such as 2026-01-05T00:09:00Z") from None
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+        if to_ns(moment) not in TIME_RANGE_NS:
+            raise ValueError("give a time in the years 1900 to 2199")
+        return moment
+
+    @field_validator("topics", mode="before")
+    @classmethod
+    def _read_topics(cls, text: str) -> list[str]:
+        return [topic.strip().lower() for topic in text.split(",")]
+
+    @field_validator("limits", mode="before")
+    @classmethod
+    def _read_limits(cls, text: str | None) -> dict[str, str] | None:
+        if text is None:
+            return None
+        items = [item.rpartition("=") for item in text.lower().replace(" ", "").split(",")]
+        return {key.replace("-", "_") or "preset": value for key, _, value in items}
+
+    def _conflict(self) -> str | None:
+        if self.point and not self.config:
+            return "--point names a point of a configuration. Give --config FILE too."
+        if self.topics & {"cycles", "live"} and not self.as_json:
+            return "The topics cycles and live do not fit a table. Add --json."
+        if self.rms and (self.v1 or self.topics - {"flicker", "plt", "event"}):
+            return "--v1 and the topics spectrum, cycles and live need waveforms, not --rms."
+        if (self.p or self.q) and not self.rms:
+            return (
+                "--p and --q name columns of an rms log. Add --rms, or give the current with --i."
+            )
+        if self.report and (self.report.is_dir() or not self.report.parent.is_dir()):
+            return f"--report {self.report}: give a file name in a directory that exists."
+        if self.report and self.report.exists() and self.report.suffix.lower()[:4] != ".htm":
+            return f"--report {self.report} would overwrite that file. Give a name ending in .html."
+        return None
+
+    @property
+    def hints(self) -> Hints:
+        return Hints(self.rate_hz, to_ns(self.start) if self.start else None)

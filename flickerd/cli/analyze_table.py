@@ -1,0 +1,124 @@
+"""The records of `flickerd analyze` as tables that fit 80 columns."""
+
+from rich import box
+from rich.table import Table
+
+from flickerd.cli.output import printable, show
+from flickerd.records import Event, Flicker, Plt, Record, Spectrum
+
+_TITLES = {
+    "flicker": "Ten-minute values",
+    "plt": "Two-hour values (Plt)",
+    "spectrum": "Spectrum (all of it is in --json)",
+    "event": "Events",
+}
+_PAGE_ROWS = 2000
+_TEXT_COLUMNS = ("UTC", "Ph", "From", "Flags", "Kind", "Details")
+_DIRECTIONS = {"downstream": "load", "upstream": "grid"}
+_CAUTIONS = {"impedance_unsettled": "Z?", "fast_fluctuation": "fast"}
+_LEGEND = {
+    "Emis": "Emis: this load's own flicker. Bkgd: everyone else's. From: where it comes from.",
+    "Pst~": "Pst~: Pst estimated from the rms log.",
+    "Z?": "Z?: the impedance is unsettled, and so are DFL, Emis and Bkgd.",
+    "fast": "fast: too quick for TFL and DFL; trust Pst and Emis.",
+}
+
+
+class Tables:
+    """One table for each point and topic, without the columns that would be empty."""
+
+    def __init__(self) -> None:
+        self._rows: dict[tuple[str, str], list[tuple[str, dict[str, str]]]] = {}
+        self._impedance: dict[str, str] = {}
+
+    def add(self, record: Record) -> bool:
+        """False when whoever was reading has gone."""
+        rows = self._rows.setdefault((record.point, record.topic), [])
+        rows.append((f"{record.start:%Y-%m-%d}", _cells(record)))
+        if isinstance(record, Flicker) and (text := _impedance(record)):
+            self._impedance[record.point] = text
+        return len(rows) < _PAGE_ROWS or self.flush()
+
+    def flush(self) -> bool:
+        points = list(dict.fromkeys(point for point, _ in self._rows))
+        reading = True
+        for point in points:
+            for topic, title in _TITLES.items():
+                if rows := self._rows.get((point, topic)):
+                    heading = title if point == "point" else f"{point}: {title}"
+                    last = self._impedance.get(point) if topic == "flicker" else None
+                    reading = _show(heading, rows, last) and reading
+        self._rows.clear()
+        return reading
+
+
+def _show(heading: str, rows: list[tuple[str, dict[str, str]]], last_line: str | None) -> bool:
+    names = [name for name in rows[0][1] if any(cells[name] for _, cells in rows)]
+    reading = True
+    for day in dict.fromkeys(day for day, _ in rows):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for name in names:
+            table.add_column(
+                name,
+                justify="left" if name in _TEXT_COLUMNS else "right",
+                no_wrap=name not in ("Flags", "Details"),
+                overflow="fold",
+            )
+        for cells in (cells for its_day, cells in rows if its_day == day):
+            table.add_row(*(cells[name] for name in names))
+        reading = show(f"\n{heading}, {day}") and show(table) and reading
+    used = {*names, *(word for _, cells in rows for word in cells.get("Flags", "").split())}
+    notes = [text for word, text in _LEGEND.items() if word in used] + [last_line or ""]
+    return all(show(note) for note in notes if note) and reading
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:.3f}" if value < 9.9995 else f"{value:.2f}" if value < 99 else f"{value:.0f}"
+
+
+def _cells(record: Record) -> dict[str, str]:
+    phase = "+" if record.phase == "positive" else record.phase or ""
+    if isinstance(record, Event):
+        return {
+            "UTC": f"{record.start:%H:%M:%S.%f}"[:-3],
+            "Ph": phase,
+            "Kind": record.kind,
+            "Details": printable(record.message),
+        }
+    assert isinstance(record, Flicker | Plt | Spectrum)
+    if isinstance(record, Spectrum):
+        values = {
+            "Dominant Hz": record.dominant_hz,
+            "Pst scaled": record.pst_scaled,
+            "Pst modelled": record.pst_modelled,
+        }
+    else:
+        values = {
+            "Pst" if isinstance(record, Flicker) else "Plt": record.pst,
+            "Pst~" if isinstance(record, Flicker) else "Plt~": getattr(
+                record, "pst_from_rms", None
+            ),
+            "TFL": record.tfl,
+            "DFL": record.dfl,
+            "Emis": record.emission,
+            "Bkgd": record.background,
+        }
+    direction = getattr(record, "direction", None) or ""
+    cautions = [_CAUTIONS.get(caution, caution) for caution in getattr(record, "cautions", [])]
+    return {
+        "UTC": f"{record.start:%H:%M}-{record.end:%H:%M}",
+        "Ph": phase,
+        **{name: _number(value) for name, value in values.items()},
+        "From": _DIRECTIONS.get(direction, direction),
+        "Flags": " ".join(record.flags + cautions),
+    }
+
+
+def _impedance(record: Flicker) -> str | None:
+    z = record.thevenin
+    if not z or z.r_ohm is None or z.x_ohm is None:
+        return None
+    within = "" if z.uncertainty_pct is None else f" ± {z.uncertainty_pct:.2g} %"
+    return f"Supply impedance at the end: {z.r_ohm:.4g} + j{z.x_ohm:.4g} Ω{within} ({z.state})."

@@ -1,0 +1,55 @@
+"""`flickerd inspect`: what a recording holds."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from flickerd.cli.output import printable, show, write
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="WAV, COMTRADE, TDMS or CSV.")],
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object.")] = False,
+    rate_hz: Annotated[
+        float | None, typer.Option(metavar="HZ", help="The sample rate, in place of the file's.")
+    ] = None,
+) -> None:
+    """List a recording's rate, length, start and channels, and what is odd about it."""
+    from flickerd.sources.formats import open_recording
+    from flickerd.sources.recording import Hints
+    from flickerd.sources.summary import summarise
+
+    summary = summarise(open_recording(file, Hints(rate_hz)))
+    if as_json:
+        write(json.dumps(summary, allow_nan=False) + "\n")
+    else:
+        _show(summary)
+
+
+def _show(summary: dict[str, Any]) -> None:
+    from rich import box
+    from rich.table import Table
+
+    def number(value: float | None, unit: str = "", digits: int = 9) -> str:
+        return "unknown" if value is None else f"{value:.{digits}g}{unit}"
+
+    write(
+        f"Format       {summary['format']}\n"
+        f"Sample rate  {number(summary['sample_rate_hz'], ' Hz')}\n"
+        f"Samples      {summary['samples']}\n"
+        f"Duration     {number(summary['duration_s'], ' s', 7)}\n"
+        f"Start        {summary['start'] or 'unknown'}\n\n"
+    )
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("#", justify="right")
+    table.add_column("Channel", overflow="fold")
+    table.add_column("rms", justify="right")
+    table.add_column("Unit")
+    for k, channel in enumerate(summary["channels"], 1):
+        name, unit = printable(channel["name"]), printable(channel["unit"])
+        table.add_row(str(k), name, number(channel["rms"], digits=6), unit)
+    show(table)
+    for warning in summary["warnings"]:
+        show(f"Warning: {printable(warning)}")
