@@ -17,7 +17,7 @@ from flickerd.text import decode
 
 MAX_BYTES = 1 << 20
 # The heading of the first column → how many of its units make one hertz. Two changes are a cycle.
-_RATE_UNITS = {r"hz|hertz": 1, r"min|cpm": 120, r"hour|/ ?h\b": 7200, r"sec|/ ?s\b": 2}
+_RATE_UNITS = {r"hz|hertz": 1, r"\bmin|_min|cpm": 120, r"hour|/ ?h\b": 7200, r"sec|/ ?s\b": 2}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 # Where a weighting must not be all zero: at the pairs of bins, and at the dose's reference.
 _NEEDED_HZ = {"weights": (5, 10, 15, 20, 25, 30, 35), "dose_curve": (10,)}
@@ -88,6 +88,7 @@ def _table(text: str, what: str) -> tuple[list[str], dict[float, float]]:
     """The two columns' headings, with any row of units, and the points."""
     heading = ["", ""]
     points: dict[float, float] = {}
+    decimal_signs: set[str] = set()
     for count, line in enumerate(text.split("\n"), 1):
         cells = _cells(line.partition("#")[0])
         numbers = [_number(cell) for cell in cells]
@@ -109,6 +110,12 @@ def _table(text: str, what: str) -> tuple[list[str], dict[float, float]]:
             raise InputError(
                 f"{where}: expected a frequency and a value, but found {line.strip()[:60]!r}. "
                 "Give two columns; with decimal commas, separate them by semicolons."
+            )
+        decimal_signs |= set("".join(cells)) & set(".,")
+        if len(decimal_signs) > 1:
+            raise InputError(
+                f"{where}: the numbers use both '.' and ','. Save them with one decimal sign "
+                "and no separator of thousands."
             )
         if rate <= 0 or value < 0:
             raise InputError(f"{where}: a frequency must be above 0, and a value 0 or more.")

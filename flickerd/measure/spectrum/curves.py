@@ -67,9 +67,7 @@ def rectangular_limit(lamp_v: int, mains_hz: int) -> Curve:
     table_2, table_5 = iec_tables.TABLE_2[lamp_v, mains_hz], iec_tables.TABLE_5[lamp_v, mains_hz]
     points = {hz: dv / steady_pst for hz, dv in table_2.items() if hz >= _STEADY_PINST_HZ}
     points |= {rate / CHANGES_PER_MINUTE_AT_1_HZ: dv for rate, dv in table_5.items()}
-    return _curve(
-        f"IEC 61000-4-15 Pst = 1 (Tables 5 and 2), {lamp_v} V lamp, {mains_hz} Hz", points
-    )
+    return _curve(f"IEC 61000-4-15 Tables 5 and 2, {lamp_v} V lamp, {mains_hz} Hz", points)
 
 
 def pair_weights(settings: Settings) -> Curve:
