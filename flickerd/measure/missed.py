@@ -1,0 +1,165 @@
+"""Finds samples that were lost with no word from the driver.
+
+The stream is cut into frames of about one cycle, on a grid that does not depend on the blocks.
+Two cheap tests pick out suspect frames: the derivative test (a step steeper than the wave's usual
+steepest) and the phase test (a jump in the fundamental's angle). Switching passes those too, so
+`missed_join` then decides whether the wave really skipped ahead.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from flickerd.measure import missed_join
+from flickerd.measure.block import Floats
+from flickerd.measure.missed_join import CLEAR_SHIFT_RAD, FRAMES_AROUND, wrap
+from flickerd.measure.settings import Settings
+
+MARGINS = (1.0, 1.025, 1.05, 1.075, 1.1, 1.125, 1.15)
+
+# Under this share of nominal, a voltage has no phase worth following.
+_ALIVE = 0.1
+_HISTORY_FRAMES = 48
+# The frames that it takes to learn the frequency and the usual unrest.
+_BLIND_FRAMES = 8
+_SCREEN_FRAMES = 16
+_SLOPE_FRAMES = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Miss:
+    # The first sample after the loss, counted from construction, to within part of a cycle.
+    sample: int
+    test: Literal["derivative", "phase"]
+    # The fewest lost samples that explain the shift: whole cycles leave no trace.
+    samples: int | None
+
+
+class MissedSamples:
+    """Reports each loss once, within about four cycles. Blind for its first eight."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.derivative_s = settings.events.derivative_s
+        rows = range(settings.rows)
+        self._order = [*rows[settings.v2], *rows[settings.v1], *rows[settings.i]]
+        self._voltages = settings.phases * (1 + settings.has_v1)
+        self._step_rad = 2 * math.pi * settings.mains_hz / settings.rate_hz
+        self._size = round(settings.rate_hz / settings.mains_hz)
+        self._alive_v = _ALIVE * math.sqrt(2) * settings.nominal_v
+        # The newest samples, voltages first. The rest are per frame; a phasor's row is a voltage.
+        self._samples = np.empty((settings.rows, 0))
+        self._phasors = np.empty((self._voltages, 0), np.complex128)
+        self._steepest = np.empty((self._voltages, 0))
+        self._count = self._frames = 0
+        self._next_frame = _BLIND_FRAMES
+        self._last_miss = 0
+        self._over = [0] * len(MARGINS)
+        self._compared = 0
+
+    def push(self, samples: Floats) -> list[Miss]:
+        kept = self._samples.shape[1]
+        joined = np.empty((len(self._order), kept + samples.shape[1]))
+        joined[:, :kept] = self._samples
+        for row, source in enumerate(self._order):
+            joined[row, kept:] = samples[source]
+        self._samples = joined
+        self._count += samples.shape[1]
+        # A frame's last step reaches one sample into the next frame.
+        new_frames = (self._count - 1) // self._size - self._frames
+        if new_frames <= 0:
+            return []
+        self._measure_frames(new_frames)
+        misses = [miss for frame in self._suspects() if (miss := self._examine(frame))]
+        self._samples = joined[:, -(2 * FRAMES_AROUND + 2) * self._size :].copy()
+        self._phasors = self._phasors[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
+        self._steepest = self._steepest[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
+        return misses
+
+    def take_shares(self) -> dict[str, float]:
+        """By margin s, the share of voltage steps over s·A·ω·Ts since the last call."""
+        over, compared = self._over, max(self._compared, 1)
+        self._over, self._compared = [0] * len(MARGINS), 0
+        return {f"{s:g}": count / compared for s, count in zip(MARGINS, over, strict=True)}
+
+    def _column(self, frame: int) -> int:
+        return frame * self._size - (self._count - self._samples.shape[1])
+
+    def _measure_frames(self, count: int) -> None:
+        start = self._column(self._frames)
+        volts = self._samples[: self._voltages, start : start + count * self._size + 1]
+        shape = (self._voltages, count, self._size)
+        fit = _frame_fit(self._size, self._step_rad)
+        phasors = (volts[:, :-1].reshape(shape) @ fit).view(np.complex128)[..., 0]
+        self._phasors = np.concatenate([self._phasors, phasors], axis=1)
+        self._frames += count
+
+        steps = (volts[:, 1:] - volts[:, :-1]).reshape(shape)
+        np.abs(steps, out=steps)
+        if self._step_rad < CLEAR_SHIFT_RAD:
+            self._steepest = np.concatenate([self._steepest, steps.max(axis=2)], axis=1)
+        amplitude = np.abs(phasors)
+        alive = amplitude > self._alive_v
+        steps *= (alive / (np.maximum(amplitude, self._alive_v) * self._step_rad))[..., None]
+        self._compared += int(np.count_nonzero(alive)) * self._size
+        # Single precision halves the cost of seven comparisons; the cap keeps it finite.
+        ratios = np.minimum(steps, 2, out=steps).astype(np.float32)
+        for index, margin in enumerate(MARGINS):
+            self._over[index] += int(np.count_nonzero(ratios > margin))
+
+    def _suspects(self) -> list[int]:
+        """The frames, newly surrounded by enough others, in which a loss may lie."""
+        first, stop = self._next_frame, self._frames - FRAMES_AROUND
+        if stop <= first:
+            return []
+        self._next_frame = stop
+        oldest = self._frames - self._phasors.shape[1]
+        new = slice(first - oldest, stop - oldest)
+        across = missed_join.changes(self._phasors, 2, self._alive_v)
+        # jump[k] compares the turn from frame k-1 to k+1 with the turn over the two frames before.
+        jump = np.zeros(self._phasors.shape[1])
+        jump[3:-1] = np.abs(wrap(across.imag[2:] - across.imag[:-2]))
+        suspect = jump[new] > min(self._step_rad, CLEAR_SHIFT_RAD) / 2
+        steep = self._are_steep(new) if self._step_rad < CLEAR_SHIFT_RAD else None
+        if not suspect.any() and (steep is None or not steep.any()):
+            return []
+
+        frames = np.arange(new.start, new.stop)
+        total = np.cumsum(jump)
+        since = np.maximum(frames - 2 - _SCREEN_FRAMES, 2)
+        usual = (total[frames - 2] - total[since]) / (frames - 2 - since)
+        suspect &= jump[new] > np.minimum(4 * usual, CLEAR_SHIFT_RAD)
+        if steep is not None:
+            suspect |= steep
+        resize = np.abs(across.real[frames - 1])
+        suspect &= resize < np.minimum(jump[new] / 2 + 3 * usual, 2 * missed_join.MOST_RESIZE)
+        return [int(frame) + oldest for frame in frames[suspect]]
+
+    def _are_steep(self, new: slice) -> np.ndarray:
+        earlier = (self._steepest[:, new.start - k : new.stop - k] for k in (1, 2, _SLOPE_FRAMES))
+        usual = np.maximum.reduce(list(earlier))
+        bound = self.derivative_s * np.maximum(usual, self._alive_v * self._step_rad)
+        return np.asarray((self._steepest[:, new] > bound).any(axis=0))
+
+    def _examine(self, frame: int) -> Miss | None:
+        if frame * self._size < self._last_miss + self._size:
+            return None
+        end = frame - (self._frames - self._phasors.shape[1])
+        history = self._phasors[:, max(end - _HISTORY_FRAMES, 0) : end]
+        start = self._column(frame - FRAMES_AROUND)
+        join = missed_join.find(
+            self._samples[:, start : self._column(frame + FRAMES_AROUND + 1)],
+            missed_join.Habit.of(history, self._size, self._step_rad, self._alive_v),
+            self.derivative_s,
+        )
+        if join is None:
+            return None
+        self._last_miss = (frame - FRAMES_AROUND) * self._size + join.column
+        return Miss(self._last_miss, "derivative" if join.steep else "phase", join.lost)
+
+
+@lru_cache(maxsize=16)
+def _frame_fit(size: int, step_rad: float) -> Floats:
+    return missed_join.sine_fit(size, step_rad)
