@@ -73,7 +73,7 @@ def rectangular(
         )
         steps = np.where(numbers % 2, -2.0, 2.0)
         modulation = _staircase(rise + numbers * half - first, steps, count) - steps[0] / 2
-        return carrier(first, count, rate_hz) * (1 + dv_percent / 200 * modulation)
+        return np.asarray(carrier(first, count, rate_hz) * (1 + dv_percent / 200 * modulation))
 
     return signal
 
@@ -132,8 +132,8 @@ def _staircase(edges: Floats, steps: Floats, count: int) -> Floats:
     near = after[:, None] + np.arange(-_EDGE_REACH, _EDGE_REACH)
     rounding = np.interp(near - edges[:, None], *_unit_step()) - (near >= after[:, None])
     inside = (near >= 0) & (near < count)
-    result: Floats = sharp + np.bincount(near[inside], (steps[:, None] * rounding)[inside], count)
-    return result
+    rounded = np.bincount(near[inside], (steps[:, None] * rounding)[inside], count)
+    return np.asarray(sharp + rounded, dtype=np.float64)
 
 
 @cache

@@ -1,0 +1,130 @@
+"""The plots of one week."""
+
+import numpy as np
+from markupsafe import Markup
+
+from flickerd.assess.history import Table
+from flickerd.assess.report.svg import BLUE, COLOURS, GREEN, INK, ORANGE, PINK, Axis, Trace, plot
+from flickerd.assess.weekly import Term, Week
+from flickerd.assess.wording import LABELS, on_phase
+from flickerd.measure.block import Floats
+from flickerd.records import Phase
+
+_HIGHEST_UNCERTAINTY_PCT = 100
+
+
+def figures(week: Week) -> list[Markup]:
+    total, own = week.quantity("total"), week.quantity("own")
+    if total is None:
+        return []
+    colours = {total: INK} | ({own: ORANGE} if own else {}) | {"background": BLUE}
+    worst = week.level(total, 95)
+    drawn = [
+        _against_time(week, "Pst", colours),
+        _against_time(week, "Plt", colours),
+        _exceedance(week, colours, worst[1] if worst else None),
+        _against_power(week, own) if own else Markup(),
+        _impedance(week),
+    ]
+    return [figure for figure in drawn if figure]
+
+
+def _limits(week: Week, term: Term) -> dict[str, float]:
+    names = {"total": "Limit", "own": "Allocation"}
+    return {
+        f"{names[check.scope]} {check.limit:g}": check.limit
+        for check in week.checks
+        if (check.term, check.percent) == (term, 95)
+    }
+
+
+def _time_axis(week: Week) -> Axis:
+    return Axis("UTC", week.start_s, week.end_s, "time")
+
+
+def _timed(table: Table, values: Floats) -> tuple[Floats, Floats]:
+    """Each value at the middle of its interval, with NaN to break the line where one is missing."""
+    holes = np.flatnonzero(np.diff(table.start_s) > table.period_s) + 1
+    middles = table.start_s + table.period_s / 2
+    return np.insert(middles, holes, np.nan), np.insert(values, holes, np.nan)
+
+
+def _against_time(week: Week, term: Term, colours: dict[str, str]) -> Markup:
+    table = week.tables[term]
+    title = "Short-term flicker" if term == "Pst" else "Long-term flicker"
+    several = any(len(table.phases(name)) > 1 for name in colours)
+    return plot(
+        title + ", highest phase" * several,
+        _time_axis(week),
+        Axis(term, low=0),
+        [
+            Trace(LABELS[name].replace("Pst", term), *_timed(table, table.highest(name)), "line", c)
+            for name, c in colours.items()
+        ],
+        levels=_limits(week, term),
+        shaded=[span[:2] for span in week.left_out[term] if week.start_s <= span[0] < week.end_s],
+        wide=True,
+    )
+
+
+def _exceedance(week: Week, colours: dict[str, str], phase: Phase | None) -> Markup:
+    traces = []
+    for name, colour in colours.items():
+        values = week.pst.column(name, phase)
+        falling = np.sort(values[np.isfinite(values)])[::-1]
+        percent = np.arange(len(falling)) * 100 / max(1, len(falling))
+        traces.append(Trace(LABELS[name], percent, falling, "line", colour))
+    return plot(
+        f"Exceedance{on_phase(phase)}",
+        Axis("Share of valid intervals above this level, %", 0, 100),
+        Axis("Pst", low=0),
+        traces,
+        levels=_limits(week, "Pst"),
+    )
+
+
+def _against_power(week: Week, own: str) -> Markup:
+    phases = week.pst.phases(own)
+    peak_w = np.nanmax(np.abs(week.pst.highest("p_w")), initial=0)
+    unit, size_w = ("MW", 1e6) if peak_w >= 1e6 else ("kW", 1e3)
+    return plot(
+        f"{LABELS[own]} against load power",
+        Axis(f"Mean power per phase, {unit}"),
+        Axis(LABELS[own], low=0),
+        [
+            Trace(
+                f"Phase {phase}" if len(phases) > 1 else "",
+                week.pst.column("p_w", phase) / size_w,
+                week.pst.column(own, phase),
+                "dots",
+                colour,
+            )
+            for phase, colour in zip(phases, COLOURS[1:], strict=False)
+        ],
+    )
+
+
+def _impedance(week: Week) -> Markup:
+    table = week.pst
+    phases = table.phases("x_ohm")
+    if not phases:
+        return Markup()
+    phase = phases[-1]  # The positive sequence, where there is one.
+    r_ohm, x_ohm = table.column("r_ohm", phase), table.column("x_ohm", phase)
+    percent = np.minimum(table.column("uncertainty_pct", phase), _HIGHEST_UNCERTAINTY_PCT)
+    spread_ohm = np.hypot(r_ohm, x_ohm) * percent / 100
+    unsettled = table.highest("impedance_unsettled") == 1
+    lines, bands = [], []
+    for label, ohm, colour in (("X", x_ohm, GREEN), ("R", r_ohm, PINK)):
+        lines.append(Trace(label, *_timed(table, np.where(unsettled, np.nan, ohm)), "line", colour))
+        guess = _timed(table, np.where(unsettled, ohm, np.nan))
+        lines.append(Trace(f"{label}, not established", *guess, "dashed", colour))
+        upper = _timed(table, ohm + spread_ohm)[1]
+        bands.append(
+            Trace(
+                f"Uncertainty of {label}", *_timed(table, ohm - spread_ohm), "band", colour, upper
+            )
+        )
+    lowest = float(np.nanmin([r_ohm, x_ohm], initial=0))
+    axis = Axis("Ω", low=lowest)
+    return plot("Supply impedance", _time_axis(week), axis, lines + bands, wide=True)

@@ -1,0 +1,194 @@
+"""Plots as inline SVG. A plot's size is bounded by its pixels, however much data it is given."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+import numpy as np
+from markupsafe import Markup
+from numpy.typing import ArrayLike
+
+from flickerd.assess.report.templates import render
+from flickerd.measure.block import Floats
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart, and a near-black.
+INK, ORANGE, BLUE, GREEN, PINK, SKY = COLOURS = (
+    "#26323f", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#56b4e9",
+)  # fmt: skip
+_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 18, 8, 36
+_DAY_S = 86_400
+_TIME_STEPS_S = (600, 1800, 3600, 7200, 10_800, 21_600, 43_200, _DAY_S, 2 * _DAY_S, 7 * _DAY_S)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """An end that is None follows the data. A `time` axis takes POSIX seconds."""
+
+    label: str
+    low: float | None = None
+    high: float | None = None
+    scale: Literal["linear", "log", "time"] = "linear"
+
+
+@dataclass(frozen=True)
+class Trace:
+    """NaN breaks a line. A band reaches from `y` to `upper`. No label means no legend entry."""
+
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    style: Literal["line", "dashed", "dots", "stems", "band"] = "line"
+    colour: str | None = None
+    upper: ArrayLike | None = None
+
+
+def plot(
+    title: str,
+    x: Axis,
+    y: Axis,
+    traces: Sequence[Trace],
+    *,
+    levels: Mapping[str, float] | None = None,
+    shaded: Sequence[tuple[float, float]] = (),
+    wide: bool = False,
+) -> Markup:
+    """A figure, half the page across unless `wide`, or nothing if there is nothing to draw.
+
+    `levels` are labelled horizontal lines, and `shaded` are the spans of x that were left out.
+    """
+    levels = levels or {}
+    data = [(trace, rows) for trace in traces if np.isfinite(rows := _rows(trace, x, y)).any()]
+    if not data:
+        return Markup()
+    width, height = (720, 200) if wide else (352, 220)
+    bottom = height - _BOTTOM
+    across = _Scale(x, np.concatenate([rows[0] for _, rows in data]), _LEFT, width - _RIGHT)
+    heights = [values for _, rows in data for values in rows[1:]]
+    up = _Scale(y, np.concatenate([*heights, list(levels.values())]), bottom, _TOP)
+    paths = [
+        {
+            "label": trace.label,
+            "style": trace.style,
+            "colour": trace.colour or COLOURS[number % len(COLOURS)],
+            "d": _path(trace.style, across.pixels(xs), up.pixels(ys), up.pixels(upper), bottom),
+        }
+        for number, (trace, (xs, ys, upper)) in enumerate(data)
+    ]
+    return render(
+        "plot.html",
+        title=title,
+        wide=wide,
+        size=(width, height),
+        box=(_LEFT, _TOP, width - _RIGHT, bottom),
+        x=across,
+        y=up,
+        paths=paths,
+        levels=[(label, float(up.pixels(level))) for label, level in levels.items()],
+        shading="".join(
+            f"M{left:.1f} {_TOP}H{max(right, left + 1):.1f}V{bottom}H{left:.1f}z"
+            for left, right in _joined(across.pixels(np.reshape(shaded, (-1, 2))))
+        ),
+    )
+
+
+def _rows(trace: Trace, x: Axis, y: Axis) -> Floats:
+    """x, y and upper, with NaN in all three wherever one of them cannot be drawn."""
+    rows = np.array([trace.x, trace.y, trace.y if trace.upper is None else trace.upper], float)
+    good = np.isfinite(rows).all(axis=0)
+    for row, axis in zip(rows, (x, y, y), strict=True):
+        if axis.scale == "log":
+            good &= row > 0
+    return np.where(good, rows, np.nan)
+
+
+class _Scale:
+    """An axis's range, its ticks as (pixel, text), and the map from values to pixels."""
+
+    def __init__(self, axis: Axis, values: Floats, first_px: int, last_px: int) -> None:
+        self.label, self._log, self._ends_px = axis.label, axis.scale == "log", (first_px, last_px)
+        low = float(np.nanmin(values)) if axis.low is None else axis.low
+        high = float(np.nanmax(values)) if axis.high is None else axis.high
+        if high - low <= 1e-9 * abs(high):
+            high = low + (abs(low) / 10 or 1)
+        room = abs(last_px - first_px) / (62 if first_px < last_px else 26)
+        ticks = _TICKS[axis.scale](low, high, min(room, 10))
+        if axis.scale != "time":
+            low = min(ticks) if axis.low is None else low
+            high = max(ticks) if axis.high is None else high
+        self._ends = self._warp(np.array([low, high]))
+        slack = 1e-9 * (high - low)
+        self.ticks = [
+            (float(self.pixels(value)), text)
+            for value, text in ticks.items()
+            if low - slack <= value <= high + slack
+        ]
+
+    def _warp(self, values: Floats) -> Floats:
+        return np.log10(values) if self._log else values
+
+    def pixels(self, values: ArrayLike) -> Floats:
+        return np.asarray(
+            np.interp(self._warp(np.asarray(values, float)), self._ends, self._ends_px)
+        )
+
+
+def _linear_ticks(low: float, high: float, room: float) -> dict[float, str]:
+    least = (high - low) / room
+    decade = 10.0 ** math.floor(math.log10(least))
+    step = next(decade * m for m in (1, 2, 5, 10) if decade * m >= least * 0.85)
+    numbers = range(math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9) + 1)
+    return {n * step: f"{n * step:g}" for n in numbers}
+
+
+def _log_ticks(low: float, high: float, room: float) -> dict[float, str]:
+    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+    stride = math.ceil((last - first) / (room * 1.5))
+    return {10.0**n: f"{10.0**n:g}" for n in range(first, last + stride, stride)}
+
+
+def _time_ticks(low: float, high: float, room: float) -> dict[float, str]:
+    least = (high - low) / room
+    step = next((s for s in _TIME_STEPS_S if s >= least), math.ceil(least / _DAY_S) * _DAY_S)
+    return {
+        t: datetime.fromtimestamp(t, UTC).strftime("%H:%M" if t % _DAY_S else "%a %d %b")
+        for t in range(math.ceil(low / step) * step, int(high) + 1, step)
+    }
+
+
+_TICKS = {"linear": _linear_ticks, "log": _log_ticks, "time": _time_ticks}
+
+
+def _path(style: str, x: Floats, y: Floats, upper: Floats, floor: int) -> str:
+    drawn = np.flatnonzero(np.isfinite(x))
+    if style in ("dots", "stems"):
+        grid = max(1, math.sqrt(len(drawn) / 4000))
+        spots = np.unique(np.round(np.stack([x, y], axis=1)[drawn] / grid), axis=0) * grid
+        end = "h0" if style == "dots" else f"V{floor}"
+        return "".join(f"M{px:.0f} {py:.0f}{end}" for px, py in spots)
+    # A break narrower than half a pixel could not be seen, and would let the path grow unbounded.
+    breaks = (np.diff(drawn) > 1) & (np.abs(np.diff(x[drawn])) > 0.5)
+    runs = np.split(drawn, np.flatnonzero(breaks) + 1)
+    if style == "band":
+        return "".join(
+            f"M{_points(x[run], y[run])} {_points(x[run][::-1], upper[run][::-1])}z" for run in runs
+        )
+    return "".join(f"M{_points(x[run], y[run])}h0" for run in runs)
+
+
+def _points(x: Floats, y: Floats) -> str:
+    """A line's corners: in each column of pixels only the lowest and highest, so peaks survive."""
+    columns = np.split(np.arange(len(x)), np.flatnonzero(np.diff(np.floor(x))) + 1)
+    kept = [k for c in columns for k in sorted({c[y[c].argmin()], c[y[c].argmax()]})]
+    return " ".join(f"{x[k]:.1f} {y[k]:.1f}" for k in kept)
+
+
+def _joined(spans: Floats) -> list[list[float]]:
+    joined: list[list[float]] = []
+    for left, right in sorted(spans.tolist()):
+        if joined and left <= joined[-1][1] + 1:
+            joined[-1][1] = max(right, joined[-1][1])
+        else:
+            joined.append([left, right])
+    return joined

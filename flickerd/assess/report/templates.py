@@ -1,0 +1,23 @@
+"""Renders the templates in this directory. Every value is escaped unless it is `Markup`."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from flickerd.assess.wording import against, counted, number, on_phase, utc
+
+_ENVIRONMENT = Environment(
+    loader=PackageLoader("flickerd.assess", "report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_ENVIRONMENT.filters.update(
+    number=number, against=against, utc=utc, counted=counted, on_phase=on_phase
+)
+
+
+def render(template: str, /, **context: Any) -> Markup:
+    return Markup(_ENVIRONMENT.get_template(template).render(context))

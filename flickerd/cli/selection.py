@@ -1,0 +1,30 @@
+"""The options that choose a period of stored records."""
+
+from datetime import UTC, datetime
+from typing import Annotated
+
+import typer
+
+from flickerd.errors import InputError
+
+_FORM = "ISO 8601, such as 2026-01-05 or 2026-01-05T06:00; UTC unless it has an offset"
+
+Since = Annotated[str | None, typer.Option(metavar="TIME", help=f"From this time: {_FORM}.")]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time.")]
+
+
+def period(since: str | None, until: str | None) -> tuple[datetime | None, datetime | None]:
+    start, end = _moment("--since", since), _moment("--until", until)
+    if start and end and end <= start:
+        raise InputError(f"--until {until} is not after --since {since}. Give a later --until.")
+    return start, end
+
+
+def _moment(option: str, text: str | None) -> datetime | None:
+    if text is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise InputError(f"{option} {text!r} is not a time. Write it in {_FORM}.") from None
