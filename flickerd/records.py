@@ -1,9 +1,34 @@
 """The schema of every message: what is published, stored, exported and printed as JSON."""
 
+from collections.abc import Iterable, Sequence
 from datetime import datetime
+from functools import cache
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from flickerd.errors import InputError
+
+__all__ = [
+    "STORED_TOPICS",
+    "TOPICS",
+    "Cycles",
+    "Direction",
+    "Event",
+    "Flicker",
+    "Header",
+    "Impedance",
+    "Line",
+    "Live",
+    "Phase",
+    "Plt",
+    "Record",
+    "Referred",
+    "Spectrum",
+    "State",
+    "Status",
+    "parse",
+]
 
 Phase = Literal["a", "b", "c", "positive"]
 Direction = Literal["downstream", "upstream", "both", "none"]
@@ -177,9 +202,24 @@ class Status(Header):
 
 
 Record = Flicker | Plt | Event | Spectrum | Cycles | Live | Status
-_ANY_RECORD: TypeAdapter[Record] = TypeAdapter(Annotated[Record, Field(discriminator="topic")])
 
 
 def parse(data: str | bytes) -> Record:
     """The typed record in one JSON object."""
-    return _ANY_RECORD.validate_json(data)
+    return _any_record().validate_json(data)
+
+
+def topics_in(names: str | Iterable[str], known: Sequence[str] = TOPICS) -> tuple[str, ...]:
+    """The topics in a list, or in text with commas. Raises InputError for any not in `known`."""
+    listed = names.split(",") if isinstance(names, str) else names
+    topics = tuple(dict.fromkeys(name.strip().lower() for name in listed if name.strip()))
+    wrong = [repr(topic) for topic in topics if topic not in known]
+    if wrong or not topics:
+        cause = f"The topic {wrong[0]} is not to be had here" if wrong else "No topic is named"
+        raise InputError(f"{cause}. Choose from {', '.join(known)}.")
+    return topics
+
+
+@cache
+def _any_record() -> TypeAdapter[Record]:
+    return TypeAdapter(Annotated[Record, Field(discriminator="topic")])

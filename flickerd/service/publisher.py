@@ -25,7 +25,7 @@ class Publisher:
     def serve(self) -> None:
         """Takes note of who has come and gone."""
         for _ in range(MAX_PREFIXES):
-            if not self.socket.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            if not self.socket.poll(0):
                 return
             message = self.socket.recv()
             if message.startswith(b"\0"):

@@ -28,6 +28,8 @@ TURN_S = 1.0  # between retries, and between steps of upkeep
 BATCH_ROWS = 500
 SALVAGE_PAGES = 500
 SALVAGE_AT_START_S = 2.0
+SET_ASIDE_AT_ONCE = 3
+SET_ASIDE_EVERY_S = 3600.0
 CHECK_AT_START_BYTES = 32 * 2**20  # a larger file would delay the start, and is left to `scrub`
 
 
@@ -48,7 +50,7 @@ class Store:
         self._unwritten_states: dict[str, bytes] = {}
         self._salvage: list[tuple[Path, Iterator[list[Row]]]] = []
         self._scrub = scrub(self._reading)
-        self._next_turn = 0.0
+        self._started = self._next_turn = time.monotonic()
         try:
             self._open()
         except (sqlite3.Error, OSError) as error:
@@ -218,7 +220,9 @@ class Store:
         self._scrub = scrub(self._reading)
         self._next_turn = time.monotonic() + TURN_S
         fault: str | None = f"Cannot write {self.path}: {error}. Results wait in memory."
-        if fmt.is_damage(error):
+        # A disk that ruins every new database must not be filled with them.
+        allowance = SET_ASIDE_AT_ONCE + (time.monotonic() - self._started) // SET_ASIDE_EVERY_S
+        if fmt.is_damage(error) and len(self.set_aside) < allowance:
             try:
                 # Before closing, which would copy the log into the damaged file.
                 place = salvage.set_aside(self.path)

@@ -1,0 +1,76 @@
+"""`flickerd export`."""
+
+import io
+import sys
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flickerd.errors import FlickerdError, InputError
+
+TIME_HELP = "a date or a time, such as 2026-01-05 or 2026-01-05T14:00; UTC unless it has an offset"
+
+
+def command(
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The service's configuration.")],
+    topics: Annotated[
+        str, typer.Option(metavar="LIST", help="Topics, with commas.")
+    ] = "flicker,plt,event,spectrum",
+    point: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this point; may be repeated.")
+    ] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="TIME", help=f"Records that start from {TIME_HELP}.")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Records that start before this.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """Print stored records, as CSV unless --json."""
+    from flickerd.cli.export_csv import write_csv
+    from flickerd.config_loader import load
+    from flickerd.records import STORED_TOPICS, topics_in
+    from flickerd.service.store import read_json
+
+    chosen = topics_in(topics, STORED_TOPICS)
+    first, last = moment("--since", since), moment("--until", until)
+    if first and last and first >= last:
+        raise InputError("--since is not before --until, so nothing could match. Swap them.")
+    settings = load(config)
+    read = partial(read_json, settings.store.directory, chosen, first, last)
+    names = [each.name for each in settings.point]
+    for name in point or ():
+        # A point that has left the configuration may still be in the store.
+        if name not in names and not any(
+            read_json(settings.store.directory, chosen, points=[name])
+        ):
+            raise InputError(f"There is no point {name!r}. Choose from {', '.join(names)}.")
+    bodies = partial(read, point or ())
+    try:
+        if as_json:
+            sys.stdout.buffer.writelines(body + b"\n" for body in bodies())
+        else:
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(encoding="utf-8", newline="")
+            write_csv(bodies, chosen, sys.stdout)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise FlickerdError(
+            f"The output is incomplete: {error.strerror}. Send it to another disk."
+        ) from None
+
+
+def moment(option: str, text: str | None) -> datetime | None:
+    if text is None:
+        return None
+    try:
+        time = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise InputError(f"Cannot read {option} {text!r}. Give {TIME_HELP}.") from None
+    return time if time.tzinfo else time.replace(tzinfo=UTC)
