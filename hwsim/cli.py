@@ -2,7 +2,9 @@
 
 import math
 import os
+import signal
 import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,7 +13,7 @@ import typer
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
-    from hwsim.circuit import Circuit
+    from hwsim.scenario import Scenario
 
 app = typer.Typer(
     help="A simulated NI USB-6356 and the grid behind it.",
@@ -32,6 +34,68 @@ Overrides = Annotated[
 
 
 @app.command()
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 31763,
+    scenario: ScenarioName = None,
+    replay: Annotated[
+        Path | None, typer.Option(metavar="FILE.wav", help="Loop this file, in card volts.")
+    ] = None,
+    speed: Annotated[
+        str, typer.Option(metavar="X|max", help="Times real time; max is as fast as it is read.")
+    ] = "1",
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND@T[+N][:DEVICE]", help="As in drop@30+1 or unplug@60+5."),
+    ] = None,
+    clock_ppm: Annotated[float, typer.Option(help="How much too fast the cards sample.")] = 0,
+    loopback: Annotated[
+        list[str] | None, typer.Option(metavar="ao0:ai7", help="Wire an output to an input.")
+    ] = None,
+    device: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Name a card; repeat for more cards.")
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="The server's PEM certificate.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    tls_client_ca: Annotated[
+        Path | None, typer.Option(help="Admit only clients with a certificate from this authority.")
+    ] = None,
+    seed: Seed = None,
+    overrides: Overrides = None,
+) -> None:
+    """Be a card on 127.0.0.1, for nidaqmx's gRPC route, until stopped."""
+    # There is nothing to save, so not even a hung call should delay the end.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))
+    if replay and (scenario or overrides):
+        raise InputError("give either --replay or a scenario, not both")
+    if (tls_cert or tls_key or tls_client_ca) and not (tls_cert and tls_key):
+        raise InputError("TLS needs both --tls-cert and --tls-key")
+    # gRPC would log every refused handshake, to a standard error that nobody may be reading.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    from hwsim.announcer import Announcer
+    from hwsim.daq import bench
+    from hwsim.daq.server import Server, Tls
+
+    announce = Announcer()
+    driver = bench.assemble(
+        replay or _scenario(scenario, overrides, seed),
+        speed=speed,
+        faults=fault or (),
+        clock_ppm=clock_ppm,
+        loopback=loopback or (),
+        devices=device or (),
+        announce=announce,
+    )
+    tls = Tls(tls_cert, tls_key, tls_client_ca) if tls_cert and tls_key else None
+    server = Server(driver, port, tls)
+    print(bench.describe(driver), file=sys.stderr, flush=True)
+    announce.start(f"listening on {server.address}")
+    while True:
+        # A signal that lands on one of gRPC's threads is handled only when this one wakes.
+        time.sleep(0.2)
+
+
+@app.command()
 def record(
     out: Annotated[Path, typer.Argument(metavar="OUT.wav")],
     seconds: Annotated[float, typer.Option(help="The length of the recording.")],
@@ -45,11 +109,12 @@ def record(
     overrides: Overrides = None,
 ) -> None:
     """Write a scenario's v1, v2 and i as a float WAV, in volts and amperes."""
+    from hwsim.circuit import Circuit
     from hwsim.wav import write
 
     if not (math.isfinite(seconds) and seconds * rate_hz >= 1):
         raise InputError(f"--seconds {seconds:g} holds no sample; give a positive length")
-    circuit = _circuit(scenario, overrides, seed)
+    circuit = Circuit(_scenario(scenario, overrides, seed))
     names = [name.strip() for name in signals.split(",")] if signals else None
     names = names or circuit.scenario.default_signals
     for name in names:
@@ -77,12 +142,11 @@ def scenarios(
             print(f"{name:28} {description}{more}")
 
 
-def _circuit(scenario: str | None, overrides: list[str] | None, seed: int | None) -> "Circuit":
+def _scenario(scenario: str | None, overrides: list[str] | None, seed: int | None) -> "Scenario":
     from hwsim import catalog
-    from hwsim.circuit import Circuit
 
     changes = catalog.parse_overrides(overrides or ())
-    return Circuit(catalog.load(scenario or catalog.DEFAULT, changes, seed=seed))
+    return catalog.load(scenario or catalog.DEFAULT, changes, seed=seed)
 
 
 def main() -> None:

@@ -20,6 +20,7 @@ LoadOhm = tuple[Positive, NonNegative]
 Rate = Annotated[float, Field(ge=0.001, le=12_000)]
 InputName = Annotated[str, Field(pattern=r"^ai[0-7]$")]
 PHASES = "abc"
+DEVICE_NAME = r"^[A-Za-z]\w*$"
 
 
 class Section(BaseModel):
@@ -140,7 +141,7 @@ class Load(Section):
 
 
 class Card(Section):
-    device: str = Field(pattern=r"^[A-Za-z]\w*$")
+    device: str = Field(pattern=DEVICE_NAME)
     inputs: dict[InputName, str]
 
 

@@ -1,0 +1,125 @@
+"""One USB-6356: its place in signal time, and the voltages on its terminals."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hwsim.daq.clock import Crystal, Pace
+from hwsim.daq.codes import Code, DriverError
+from hwsim.daq.faults import Schedule
+from hwsim.daq.generation import Generation
+from hwsim.daq.inputs import Inputs, Instants
+from hwsim.draws import Floats
+
+OUTPUTS = 2
+_OVERDRIVE = 4
+# While one of these faults lasts, no task can start.
+_REFUSALS = {
+    "unplug": Code.DEVICE_CANNOT_BE_ACCESSED,
+    "usb": Code.USB_TRANSFER_WAS_ABORTED,
+    "reserved": Code.RESOURCE_IS_RESERVED,
+}
+
+
+class Card:
+    def __init__(
+        self,
+        name: str,
+        inputs: Inputs,
+        pace: Pace,
+        faults: Schedule,
+        clock_ppm: float,
+        loopback: Mapping[int, int],
+        seed: int,
+    ) -> None:
+        """`loopback` gives, for an input, the output that is wired to it."""
+        self.name = name
+        self.inputs = inputs
+        self.pace = pace
+        self.faults = faults
+        self.loopback = loopback
+        self.random = np.random.default_rng([seed, *name.encode()])
+        changes = [(fault.at_s, fault.amount) for fault in faults.faults if fault.kind == "clock"]
+        self.crystal = Crystal(clock_ppm, changes)
+        # The name of the task that has reserved "ai", and "ao".
+        self.holders: dict[str, str] = {}
+        # The signal time of the oldest unread sample, and at which the input buffer is half full.
+        self.unread_s = self.half_full_s = math.inf
+        self._generations: list[Generation] = []
+        self._reached_s = self._held_s = 0.0
+
+    @property
+    def now_s(self) -> float:
+        if not self.pace.is_max:
+            free_s = self.pace.signal_s - self._held_s
+            self._reached_s = max(min(free_s, self.horizon_s), self._reached_s)
+            self._held_s += free_s - self._reached_s
+        return self._reached_s
+
+    @property
+    def horizon_s(self) -> float:
+        if self.pace.speed <= 1 or not self._generations:
+            return math.inf
+        return self._generations[-1].horizon_s
+
+    def hurry(self, to_s: float) -> bool:
+        """At full speed, goes as far towards `to_s` as it can. Says whether time moved."""
+        to_s = min(to_s, self.horizon_s, self.faults.next_interruption_s)
+        if not self.pace.is_max or to_s <= self._reached_s:
+            return False
+        self._reached_s = to_s
+        return True
+
+    def next_cycle_s(self) -> float:
+        """When a task that is started now takes its first sample."""
+        hz = self.inputs.cycle_hz
+        start_s = math.ceil(self.now_s * hz - 1e-6) / hz
+        self.pace.begin()
+        return start_s
+
+    def check_present(self) -> None:
+        if "unplug" in self.faults:
+            raise DriverError(_REFUSALS["unplug"], f"Device: {self.name}")
+
+    def reserve(self, side: str, task: str) -> None:
+        for kind, code in _REFUSALS.items():
+            if kind in self.faults:
+                raise DriverError(code, f"Device: {self.name}")
+        if self.holders.setdefault(side, task) != task:
+            raise DriverError(Code.RESOURCE_IS_RESERVED, f"Device: {self.name}")
+
+    def generate(self, generation: Generation) -> None:
+        self._generations.append(generation)
+        self.forget()
+
+    def forget(self) -> None:
+        """Lets go of output that no input can still ask for."""
+        before_s = min(self.unread_s, self.now_s)
+        kept: list[Generation] = []
+        replaced: set[int] = set()
+        for generation in reversed(self._generations):
+            if not replaced.issuperset(generation.outputs):
+                generation.forget(before_s)
+                kept.insert(0, generation)
+            if generation.clock.start_s <= before_s:
+                replaced.update(generation.outputs)
+        self._generations = kept
+
+    def volts(self, inputs: list[int], instants: Instants, card_s: Floats) -> Floats:
+        """An input with nothing on it is at 0 V."""
+        volts = np.zeros((len(inputs), len(card_s)))
+        wired = [k for k in inputs if k in self.inputs.wiring and k not in self.loopback]
+        if wired:
+            rows = [row for row, k in enumerate(inputs) if k in wired]
+            volts[rows] = self.inputs.volts(wired, instants)
+        for row, k in enumerate(inputs):
+            for generation in self._generations:
+                if self.loopback.get(k) in generation.outputs:
+                    begun = generation.clock.tick_at(card_s) >= 0
+                    volts[row, begun] = generation.volts(self.loopback[k], card_s[begun])
+        for fault in self.faults.faults:
+            if fault.kind == "clip":
+                span = np.searchsorted(instants.times_s, [fault.at_s, fault.at_s + fault.amount])
+                volts[:, span[0] : span[1]] *= _OVERDRIVE
+        return volts
