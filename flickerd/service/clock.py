@@ -170,7 +170,8 @@ class SampleClock:
         self._timebase = Timebase(sample, self._timebase.utc_ns(sample) + step_ns, rate_hz)
 
     def _open_window(self, sample: int) -> None:
-        self._window_first, self._reads, self._least_offset_s = sample, 0, math.inf
+        self._window_first, self._reads = sample, 0
+        self._least_offset_s: float = math.inf
 
 
 def _system_step_ns(before: Instant, after: Instant) -> int:

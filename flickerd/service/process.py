@@ -19,8 +19,8 @@ from flickerd.service.signals import HANDLED
 
 # Seconds of silence. A child that may only be busy, or waiting out the driver's deadlines, gets
 # much longer than one that the kernel shows as stopped.
-QUIET_S = 4
-STOPPED_S = 6
+QUIET_S = 3
+STOPPED_S = 5
 HUNG_S = 30
 # A child that dies young is replaced ever more slowly.
 HEALTHY_AFTER_S = 10
