@@ -26,6 +26,12 @@ class Occurrence:
 
     def absorb(self, later: "Occurrence") -> None:
         self.end_ns = max(self.end_ns, later.end_ns)
+        tests = self.details.get("test"), later.details.get("test")
+        if tests.count("counter") == 1:
+            # The waveform shows the same loss again; the driver's count of it is exact.
+            if tests[1] == "counter":
+                self.message, self.details = later.message, later.details
+            return
         self.count += later.count
         for name, value in later.details.items():
             mine = self.details.get(name)

@@ -90,6 +90,10 @@ class Flickermeter:
         self._opening: list[Floats] | None = []
         self.weighted = self.slow_mean = np.empty((plain_rows, 0))
 
+    def outputs_for(self, inputs: int) -> int:
+        """How many Pinst values are out once `inputs` samples are in."""
+        return max(self._band_limit.outputs_for(inputs) - self._start_count, 0) // _HALF_CYCLE
+
     def push(self, squared: Floats) -> Floats:
         band = self._band_limit.push(squared) + _TINY
         if self._opening is not None:

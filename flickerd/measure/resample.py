@@ -37,6 +37,11 @@ class Fir:
         self._parts = matrix.reshape(parts, self._frame, -1)
         self._held: Floats | None = None
 
+    def outputs_for(self, inputs: int) -> int:
+        """How many values of k are out once `inputs` samples are in."""
+        count = max((inputs - self._length) // self._step + 1, 0)
+        return count - count % self._group
+
     def push(self, samples: Floats) -> Floats:
         rows, new = samples.shape
         held = samples[:, :0] if self._held is None else self._held
@@ -46,8 +51,7 @@ class Fir:
         data[:, : total - new] = held
         data[:, total - new : total] = samples
         data[:, total:] = 0
-        count = max((total - self._length) // self._step + 1, 0)
-        count -= count % self._group
+        count = self.outputs_for(total)
         self._held = data[:, count * self._step : total].copy()
         stacked = data.reshape(-1, self._frame)
         result: Floats = stacked @ self._parts[0]

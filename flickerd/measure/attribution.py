@@ -1,0 +1,134 @@
+"""Emission, background and direction, from the waveforms of one interval.
+
+The source behind the impedance is e = v + R·i + X·d, with d = (di/dt)/ω. Its flicker is the
+background, and what v fluctuates by beyond that is the load's emission.
+
+The meter is linear from its squarer up to block 4, and e² is a sum of the six `PRODUCTS`. So the
+weighted products are kept, and only combined when the interval closes. That uses the best
+impedance known by then, lets a change of impedance be applied from when it happened and not from
+when it was found, and means that a moving estimate can never read as flicker.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from flickerd.measure import lamp
+from flickerd.measure.block import Floats
+from flickerd.measure.flickermeter import LowPass
+from flickerd.measure.intervals import INTERVAL_S
+from flickerd.measure.statistics import pst_of
+from flickerd.measure.thevenin.base import MOST_VOLTAGE_PER_CURRENT, Change
+from flickerd.records import Direction
+
+PRODUCTS = ("vv", "ii", "vi", "vd", "id", "dd")
+
+_NEGLIGIBLE_PST = 0.1
+# By the cubic summation law, a source of half the other's size is a ninth of the total.
+_MINOR = 0.5
+# Cycle rms follows up to 13.5 Hz. A single step has less than a tenth of its weight above this.
+_FAST_HZ = 14.25
+_FAST_SHARE = 1 / 3
+_RINGING_S = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Shares:
+    emission: float | None
+    background: float | None
+    direction: Direction | None
+    fast: bool
+
+
+class Ledger:
+    """Block 3's output for each product and phase, and the slow mean that it is relative to."""
+
+    def __init__(self, products: int, phases: int, rate_hz: float, lamp_v: int) -> None:
+        # Only a clock stepped backward makes an interval longer, and that one is flagged.
+        capacity = math.ceil(1.02 * INTERVAL_S * rate_hz)
+        self._values = np.empty((2, products * phases, capacity), dtype=np.float32)
+        self._times_s = np.empty(capacity)
+        self._phases, self._rate_hz, self._scale = phases, rate_hz, lamp.pinst_scale(lamp_v)
+        self._count = 0
+
+    def clear(self) -> None:
+        self._count = 0
+
+    def add(self, weighted: Floats, slow_mean: Floats, start_s: float) -> None:
+        count = min(weighted.shape[1], len(self._times_s) - self._count)
+        span = slice(self._count, self._count + count)
+        self._values[0, :, span], self._values[1, :, span] = (
+            weighted[:, :count],
+            slow_mean[:, :count],
+        )
+        self._times_s[span] = start_s + np.arange(count) / self._rate_hz
+        self._count += count
+
+    def shares(
+        self, phase: int, pst: float, z_ohm: complex | None, measured: bool, changes: list[Change]
+    ) -> Shares:
+        """`measured` is false while `z_ohm` is only the first guess."""
+        weighted, level = self._values[:, phase :: self._phases, : self._count].astype(float)
+        total = weighted[0] / level[0]
+        fast = pst >= _NEGLIGIBLE_PST and self._is_fast(total)
+        if len(weighted) == 1:
+            return Shares(None, None, None, fast)
+
+        direction = _by_flicker_power(total, weighted[1] / level[1])
+        emission = background = None
+        if z_ohm is not None:
+            others = np.empty_like(total)
+            for span, z in self._spans(z_ohm, changes):
+                r, x = z.real, z.imag
+                terms = np.array([1, r * r, 2 * r, 2 * x, 2 * r * x, x * x])
+                others[span] = (terms @ weighted[:, span]) / (terms @ level[:, span])
+            own = total - others
+            emission, background = self._pst(own), self._pst(others)
+            fast |= emission >= max(_NEGLIGIBLE_PST, pst / 10) and self._is_fast(own)
+            if measured:
+                direction = _by_size(emission, background)
+        return Shares(emission, background, "none" if pst < _NEGLIGIBLE_PST else direction, fast)
+
+    def _spans(self, z_ohm: complex, changes: Sequence[Change]) -> list[tuple[slice, complex]]:
+        """Where a change's moment is in doubt, the customer gets the smaller impedance."""
+        spans, end = [], self._count
+        for change in reversed(changes):
+            fell = abs(change.after_ohm) < abs(change.before_ohm)
+            moment_s = change.from_s if fell else change.to_s + _RINGING_S
+            start = int(np.searchsorted(self._times_s[:end], moment_s))
+            spans.append((slice(start, end), z_ohm))
+            z_ohm, end = change.before_ohm, start
+        return [*spans, (slice(0, end), z_ohm)]
+
+    def _pst(self, weighted: Floats) -> float:
+        """Blocks 4 and 5."""
+        power = self._scale * weighted**2 + 1e-30
+        opening = power[: math.ceil(lamp.SMOOTHING_S * self._rate_hz)].mean(keepdims=True)
+        return pst_of(LowPass(lamp.SMOOTHING_S, self._rate_hz, opening).push(power[None])[0])
+
+    def _is_fast(self, weighted: Floats) -> bool:
+        length = fft.next_fast_len(len(weighted), real=True)
+        power = np.abs(fft.rfft(weighted, length)) ** 2
+        return bool(
+            power[round(_FAST_HZ / self._rate_hz * length) :].sum() > _FAST_SHARE * power.sum()
+        )
+
+
+def _by_size(emission: float, background: float) -> Direction:
+    if background < _MINOR * emission:
+        return "downstream"
+    return "upstream" if emission < _MINOR * background else "both"
+
+
+def _by_flicker_power(voltage: Floats, current: Floats) -> Direction:
+    """Needs no impedance: when the load is the source, its voltage falls as its current rises."""
+    voltage_power, current_power = voltage @ voltage, current @ current
+    if voltage_power >= MOST_VOLTAGE_PER_CURRENT**2 * current_power or not voltage_power:
+        return "upstream"
+    correlation = voltage @ current / math.sqrt(voltage_power * current_power)
+    # Its square is the share of the voltage's fluctuation that goes with the current's.
+    own = max(-correlation, 0.0)
+    return _by_size(own, math.sqrt(max(1 - own**2, 0)))

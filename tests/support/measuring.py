@@ -1,0 +1,49 @@
+"""Runs arrays through the pipeline, with the first interval beginning `settle_s` in."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from flickerd.measure.block import NS, Block, Timebase, to_ns
+from flickerd.measure.pipeline import Pipeline
+from flickerd.measure.settings import Settings
+
+FIRST_TICK = datetime(2026, 1, 5, tzinfo=UTC)
+RATE_HZ = 1920
+
+
+def settings_for(**changes):
+    defaults = {"rate_hz": RATE_HZ, "mains_hz": 60, "lamp_v": 120, "nominal_v": 120, "settle_s": 10}
+    return Settings(**(defaults | changes))
+
+
+def timebase_for(settings, offset_s=0):
+    start_ns = to_ns(FIRST_TICK) + round((offset_s - settings.settle_s) * NS)
+    return Timebase(0, start_ns, settings.rate_hz)
+
+
+def measure(samples, settings, cuts=(), topics=(), pipeline=None, offset_s=0):
+    pipeline = pipeline or Pipeline(settings)
+    pipeline.topics = frozenset(topics)
+    timebase, samples = timebase_for(settings, offset_s), np.atleast_2d(samples)
+    records = []
+    for first, part in zip([0, *cuts], np.split(samples, cuts, axis=1), strict=True):
+        records += pipeline.push(Block(part, first, timebase))
+    return records + pipeline.finish()
+
+
+def of(records, topic, **fields):
+    return [
+        record
+        for record in records
+        if record.topic == topic and all(getattr(record, k) == v for k, v in fields.items())
+    ]
+
+
+def seconds_in(moment):
+    """Since the first tick."""
+    return (moment - FIRST_TICK).total_seconds()
+
+
+def impedance_of(record):
+    return complex(record.thevenin.r_ohm, record.thevenin.x_ohm)
