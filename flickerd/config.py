@@ -324,6 +324,7 @@ class Log(Section):
 
 class Metrics(Section):
     bind: ListenAddress = Field(default="127.0.0.1:9556", description="Where Prometheus scrapes")
+    allow_unencrypted: StrictBool = Field(default=False, description="Serve other machines")
 
 
 class Recording(Section):

@@ -16,6 +16,8 @@ from pydantic import (
     ValidationInfo,
 )
 
+from flickerd import keys
+
 DEVICE_SERVER_PORT = 31763
 MAX_NAME_LENGTH = 100
 # Far beyond any real quantity, and small enough that its powers stay finite.
@@ -23,7 +25,6 @@ LARGEST = 1e12
 
 _DEVICE = r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
 _ADDRESS = re.compile(r"(?P<host>\[[^\]]+\]|[A-Za-z0-9_.-]{1,253}|\*)(:(?P<port>[0-9]{1,5}|\*))?")
-_Z85_KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 
 
 class Conflict(ValueError):
@@ -123,13 +124,17 @@ def _path(value: Any, info: ValidationInfo) -> Path:
         raise ValueError("must be a path in quotes")
     if re.search(r"[\t\n\r\b\f]", str(value)):
         raise ValueError("holds a backslash escape; write the path with forward slashes")
-    beside: Path = (info.context or {}).get("directory", Path())
-    return beside / os.path.expanduser(value)
+    return _directory(info) / os.path.expanduser(value)
 
 
 def _key_or_path(value: str, info: ValidationInfo) -> str:
-    path = _path(value, info)
-    return value if _Z85_KEY.fullmatch(value) and not os.path.isfile(path) else str(path)
+    if not value or not value.isprintable():
+        raise ValueError("must be a key from `flickerd keygen`, or the path of its file")
+    return keys.locate(value, _directory(info))
+
+
+def _directory(info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("directory", ""))
 
 
 def _not_a_number(value: Any) -> Any:
