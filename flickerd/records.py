@@ -37,168 +37,214 @@ STORED_TOPICS = ("flicker", "plt", "event", "spectrum")
 TOPICS = (*STORED_TOPICS, "cycles", "live", "status")
 
 
+def _null(description: str) -> Any:
+    return Field(default=None, description=description)
+
+
 class Part(BaseModel):
     # A later release may add fields, and an older subscriber must keep them.
     model_config = ConfigDict(
-        extra="allow", serialize_by_alias=True, validate_by_name=True, ser_json_inf_nan="null"
+        extra="allow",
+        serialize_by_alias=True,
+        validate_by_name=True,
+        ser_json_inf_nan="null",
+        defer_build=True,
     )
 
 
 class Header(Part):
-    """`site`, `run` and `seq` are filled in last, by `Stamper`."""
+    """What every record has. The service fills in `site`, `run` and `seq` as it sends it."""
 
-    schema_version: int = Field(default=1, alias="schema")
+    schema_version: int = Field(
+        default=1,
+        alias="schema",
+        description="Raised only by a change that would break a subscriber",
+    )
     topic: str
-    site: str = ""
-    point: str
-    phase: Phase | None = None
-    run: str = ""
-    seq: int = 0
-    start: datetime
-    end: datetime
+    site: str = Field(default="", description="The configuration's `site`")
+    point: str = Field(description="The point's name")
+    phase: Phase | None = _null("Null on a single-phase point")
+    run: str = Field(default="", description="New at each start of the service")
+    seq: int = Field(
+        default=0,
+        description="From 1 for each topic and point; stored topics go on across restarts",
+    )
+    start: datetime = Field(description="UTC")
+    end: datetime = Field(description="UTC")
 
 
 class Impedance(Part):
-    method: Literal["regression", "threshold", "fixed"]
-    r_ohm: float | None = None
-    x_ohm: float | None = None
-    r_pu: float | None = None
-    x_pu: float | None = None
-    uncertainty_pct: float | None = None
-    state: Literal["initial", "tracking", "stale", "fixed"]
+    """The Thévenin impedance of the supply, seen from v2."""
+
+    method: Literal["regression", "threshold", "fixed"] = Field(description="How it is found")
+    r_ohm: float | None = _null("Resistance")
+    x_ohm: float | None = _null("Reactance")
+    r_pu: float | None = _null("On `nominal_v` and `base_va`")
+    x_pu: float | None = _null("On `nominal_v` and `base_va`")
+    uncertainty_pct: float | None = _null("A radius about the estimate, at two standard deviations")
+    state: Literal["initial", "tracking", "stale", "fixed"] = Field(
+        description="`initial` is not yet measured, and `stale` not lately"
+    )
 
 
 class Line(Part):
-    r_ohm: float
-    x_ohm: float
+    r_ohm: float = Field(description="Resistance")
+    x_ohm: float = Field(description="Reactance")
 
 
 class Referred(Part):
-    dfl: float | None = None
-    emission: float | None = None
-    tfl: float | None = None
+    dfl: float | None = _null("Times the transfer coefficient")
+    emission: float | None = _null("Times the transfer coefficient")
+    tfl: float | None = _null("`dfl` and `background_pst`, by the cubic law")
 
 
 class Flicker(Header):
+    """One ten-minute interval, with its average levels. What cannot be computed is null."""
+
     topic: Literal["flicker"] = "flicker"
-    pst: float | None = None
-    pinst_max: float | None = None
-    tfl: float | None = None
-    dfl: float | None = None
-    pst_from_rms: float | None = None
-    emission: float | None = None
-    background: float | None = None
-    direction: Direction | None = None
-    pst_v1: float | None = None
-    pst_i: float | None = None
-    pst_drop: float | None = None
-    thevenin: Impedance | None = None
-    line: Line | None = None
-    referred: Referred | None = None
-    v2_rms: float | None = None
-    i_rms: float | None = None
-    p_w: float | None = None
-    q_var: float | None = None
-    frequency_hz: float | None = None
-    measured_s: float | None = None
-    flags: list[str] = []
-    cautions: list[str] = []
+    pst: float | None = _null("The standard meter on the v2 waveform")
+    pinst_max: float | None = _null("The highest Pinst of v2")
+    tfl: float | None = _null("Total flicker level: the meter on v2's cycle rms")
+    dfl: float | None = _null("Discriminated flicker level: this load's part of `tfl`")
+    pst_from_rms: float | None = _null("Only from `analyze --rms`: an estimate of Pst")
+    emission: float | None = _null("This load's own Pst, from waveforms")
+    background: float | None = _null("Everyone else's Pst, from waveforms")
+    direction: Direction | None = _null("`downstream` is this load")
+    pst_v1: float | None = _null("The standard meter on v1")
+    pst_i: float | None = _null("The standard meter on i")
+    pst_drop: float | None = _null("The standard meter on v1 − v2")
+    thevenin: Impedance | None = _null("The source impedance at the interval's end")
+    line: Line | None = _null("The impedance between v1 and v2")
+    referred: Referred | None = _null("On the far side of a transformer")
+    v2_rms: float | None = _null("Voltage at the load, V")
+    i_rms: float | None = _null("Current into the load, A")
+    p_w: float | None = _null("Fundamental active power into the load")
+    q_var: float | None = _null("Fundamental reactive power; positive when inductive")
+    frequency_hz: float | None = _null("Mains frequency")
+    measured_s: float | None = _null("How much of the interval was metered")
+    flags: list[str] = Field(
+        default_factory=list, description="Reasons to leave the interval out of statistics"
+    )
+    cautions: list[str] = Field(
+        default_factory=list, description="Reasons to doubt some of the values"
+    )
 
 
 class Plt(Header):
+    """Two hours, from an even hour of UTC."""
+
     topic: Literal["plt"] = "plt"
-    pst: float | None = None
-    tfl: float | None = None
-    dfl: float | None = None
-    emission: float | None = None
-    background: float | None = None
-    intervals: int
-    flags: list[str] = []
-    cautions: list[str] = []
+    pst: float | None = _null("Plt: the cubic mean of `pst`")
+    tfl: float | None = _null("The cubic mean of `tfl`")
+    dfl: float | None = _null("The cubic mean of `dfl`")
+    emission: float | None = _null("The cubic mean of `emission`")
+    background: float | None = _null("The cubic mean of `background`")
+    intervals: int = Field(description="How many went in; twelve when whole")
+    flags: list[str] = Field(
+        default_factory=list, description="Those of its intervals; `partial` with under twelve"
+    )
+    cautions: list[str] = Field(default_factory=list, description="Those of its intervals")
 
 
 class Event(Header):
     """Each kind fills the details that it has."""
 
     topic: Literal["event"] = "event"
-    kind: str
-    message: str = ""
-    count: int = 1
-    duration_s: float | None = None
-    test: str | None = None
-    samples: int | None = None
-    channel: str | None = None
-    extreme_pct: float | None = None
-    quantity: str | None = None
-    value: float | None = None
-    limit: float | None = None
-    before_ohm: tuple[float, float] | None = None
-    after_ohm: tuple[float, float] | None = None
-    step_s: float | None = None
-    code: int | None = None
-    reason: str | None = None
+    kind: str = Field(description="Such as `gap` or `dip`; later releases may add kinds")
+    message: str = Field(default="", description="For people; its wording may change")
+    count: int = Field(default=1, description="Occurrences merged into this event")
+    duration_s: float | None = _null("Summed over the occurrences")
+    test: str | None = _null("`derivative`, `phase` or `counter`")
+    samples: int | None = _null("How many were missed, if known")
+    channel: str | None = _null("The signal that clipped")
+    extreme_pct: float | None = _null("The farthest rms from nominal, in % of nominal")
+    quantity: str | None = _null("What went over its limit")
+    value: float | None = _null("Its value")
+    limit: float | None = _null("Its limit")
+    before_ohm: tuple[float, float] | None = _null("R and X before the change")
+    after_ohm: tuple[float, float] | None = _null("R and X after the change")
+    step_s: float | None = _null("The clock's step; positive is forward")
+    code: int | None = _null("The driver's error code")
+    reason: str | None = _null("What caused a gap, a restart or a card error")
 
 
 class Spectrum(Header):
     """A part that is switched off is null."""
 
     topic: Literal["spectrum"] = "spectrum"
-    components: list[float] | None = None
-    groups: list[float] | None = None
-    subgroups: list[float] | None = None
-    pairs: list[float] | None = None
-    magnitude_group: float | None = None
-    pair_sum_group: float | None = None
-    phasor_group: float | None = None
-    pst_scaled: float | None = None
-    pst_modelled: float | None = None
-    dominant_hz: float | None = None
-    envelope: dict[str, Any] | None = None
-    interharmonics: dict[str, Any] | None = None
-    histograms: dict[str, Any] | None = None
-    legacy: dict[str, Any] | None = None
-    curves: dict[str, str] | None = None
-    flags: list[str] = []
+    components: list[float] | None = _null("Volts rms in each 5 Hz bin")
+    groups: list[float] | None = _null("Interharmonic groups, volts rms")
+    subgroups: list[float] | None = _null("Centred interharmonic subgroups, volts rms")
+    pairs: list[float] | None = _null("The seven M values, per unit of the fundamental")
+    magnitude_group: float | None = _null("Weighted magnitudes, per unit")
+    pair_sum_group: float | None = _null("Weighted sums of each pair's magnitudes, per unit")
+    phasor_group: float | None = _null("Weighted M values, per unit")
+    pst_scaled: float | None = _null("Pst estimated from `phasor_group`")
+    pst_modelled: float | None = _null("Pst estimated from each window's M values")
+    dominant_hz: float | None = _null("The envelope's largest peak")
+    envelope: dict[str, Any] | None = _null("The envelope's spectrum")
+    interharmonics: dict[str, Any] | None = _null("Maxima, and the base for percentages")
+    histograms: dict[str, Any] | None = _null("The distribution of Pinst on each channel")
+    legacy: dict[str, Any] | None = _null("Earlier indices, none of which is Pst")
+    curves: dict[str, str] | None = _null("The name of each curve used")
+    flags: list[str] = Field(default_factory=list, description="Those of the interval")
 
 
 class Cycles(Header):
+    """One value for each mains cycle of one read."""
+
     topic: Literal["cycles"] = "cycles"
-    v2_rms: list[float | None]
-    v1_rms: list[float | None] | None = None
-    i_rms: list[float | None] | None = None
-    p_w: list[float | None] | None = None
-    q_var: list[float | None] | None = None
-    frequency_hz: list[float | None]
-    equivalent_v: list[float | None] | None = None
-    pinst: list[float | None] | None = None
+    v2_rms: list[float | None] = Field(description="Voltage at the load, V")
+    v1_rms: list[float | None] | None = _null("Voltage on the supply side, V")
+    i_rms: list[float | None] | None = _null("Current into the load, A")
+    p_w: list[float | None] | None = _null("Fundamental active power into the load")
+    q_var: list[float | None] | None = _null("Fundamental reactive power; positive when inductive")
+    frequency_hz: list[float | None] = Field(description="Mains frequency")
+    equivalent_v: list[float | None] | None = _null(
+        "The voltage that this load alone would cause, V"
+    )
+    pinst: list[float | None] | None = _null("Instantaneous flicker of v2")
 
 
 class Live(Header):
+    """One second of signal."""
+
     topic: Literal["live"] = "live"
-    v2_rms: float | None = None
-    v1_rms: float | None = None
-    i_rms: float | None = None
-    p_w: float | None = None
-    q_var: float | None = None
-    frequency_hz: float | None = None
-    pinst: float | None = None
-    pst: float | None = None
-    tfl: float | None = None
-    dfl: float | None = None
-    thevenin: Impedance | None = None
-    over_bound: dict[str, float] | None = None
+    v2_rms: float | None = _null("Voltage at the load, V")
+    v1_rms: float | None = _null("Voltage on the supply side, V")
+    i_rms: float | None = _null("Current into the load, A")
+    p_w: float | None = _null("Fundamental active power into the load")
+    q_var: float | None = _null("Fundamental reactive power; positive when inductive")
+    frequency_hz: float | None = _null("Mains frequency")
+    pinst: float | None = _null("The highest of this second")
+    pst: float | None = _null("So far in this interval")
+    tfl: float | None = _null("So far in this interval")
+    dfl: float | None = _null("So far in this interval")
+    thevenin: Impedance | None = _null("The source impedance now")
+    over_bound: dict[str, float] | None = _null(
+        "By margin, the share of steps over the derivative test"
+    )
 
 
 class Status(Header):
+    """The health of one point, each second of wall time."""
+
     topic: Literal["status"] = "status"
-    state: State
-    reason: str | None = None
-    warnings: list[str] = []
-    counters: dict[str, int] = {}
-    backlog_s: float | None = None
-    clock_offset_s: float | None = None
-    clock_synchronised: bool | None = None
-    last_seq: dict[str, int] = {}
+    state: State = Field(description="`degraded` comes with a reason")
+    reason: str | None = _null("Why the service is degraded")
+    warnings: list[str] = Field(
+        default_factory=list,
+        description="Problems of wiring, clock or store that do not stop measuring",
+    )
+    counters: dict[str, int] = Field(
+        default_factory=dict, description="For the card and the store, since the start"
+    )
+    backlog_s: float | None = _null("Signal that is waiting to be metered")
+    clock_offset_s: float | None = _null("The system clock less the samples' time")
+    clock_synchronised: bool | None = _null("Whether the system clock is synchronised")
+    last_seq: dict[str, int] = Field(
+        default_factory=dict, description="The newest `seq` of each stored topic of this point"
+    )
 
 
 Record = Flicker | Plt | Event | Spectrum | Cycles | Live | Status

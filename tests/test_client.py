@@ -1,4 +1,6 @@
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -6,6 +8,7 @@ from flickerd import client, client_catchup
 from flickerd.client import Subscriber
 from flickerd.errors import InputError
 from flickerd.records import Flicker
+from tests.support.docs import blocks
 from tests.support.outlet import Station, event, flicker, outlet_config, status, unused_address
 
 
@@ -165,3 +168,37 @@ def test_a_dead_query_socket_is_named_and_holds_back_only_stored_records(station
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises(InputError, match=message):
         Subscriber(**{"endpoint": f"tcp://{unused_address()}"} | options)
+
+
+class Enough(Exception):
+    pass
+
+
+@pytest.mark.parametrize("example", blocks("docs/subscribing.md", "python"))
+def test_the_manuals_examples_print_records(station, example, tmp_path, monkeypatch):
+    printed = []
+
+    def show(*values):
+        printed.append(" ".join(map(str, values)))
+        if len(printed) == 2:
+            raise Enough
+
+    monkeypatch.chdir(tmp_path)
+    example = example.replace("tcp://127.0.0.1:5556", station.endpoint)
+    example = example.replace("tcp://127.0.0.1:5557", station.query)
+    assert example.count("tcp://") == example.count(station.endpoint) + example.count(station.query)
+    with station, ThreadPoolExecutor() as pool:
+        station.send(flicker(0), flicker(1))
+        heard = threading.Event()
+
+        def keep_publishing():
+            while not heard.wait(0.02):
+                station.send(flicker())
+
+        pool.submit(keep_publishing)
+        try:
+            with pytest.raises(Enough):
+                exec(example, {"print": show})
+        finally:
+            heard.set()
+    assert all("1.25" in line for line in printed)

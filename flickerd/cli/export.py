@@ -2,16 +2,14 @@
 
 import io
 import sys
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from flickerd.cli.selection import Since, Until, period
 from flickerd.errors import FlickerdError, InputError
-
-TIME_HELP = "a date or a time, such as 2026-01-05 or 2026-01-05T14:00; UTC unless it has an offset"
 
 
 def command(
@@ -22,12 +20,8 @@ def command(
     point: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Only this point; may be repeated.")
     ] = None,
-    since: Annotated[
-        str | None, typer.Option(metavar="TIME", help=f"Records that start from {TIME_HELP}.")
-    ] = None,
-    until: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Records that start before this.")
-    ] = None,
+    since: Since = None,
+    until: Until = None,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
     """Print stored records, as CSV unless --json."""
@@ -37,19 +31,15 @@ def command(
     from flickerd.service.store import read_json
 
     chosen = topics_in(topics, STORED_TOPICS)
-    first, last = moment("--since", since), moment("--until", until)
-    if first and last and first >= last:
-        raise InputError("--since is not before --until, so nothing could match. Swap them.")
+    first, last = period(since, until)
     settings = load(config)
-    read = partial(read_json, settings.store.directory, chosen, first, last)
+    read = partial(read_json, settings.store.directory, chosen)
     names = [each.name for each in settings.point]
     for name in point or ():
         # A point that has left the configuration may still be in the store.
-        if name not in names and not any(
-            read_json(settings.store.directory, chosen, points=[name])
-        ):
+        if name not in names and not any(read(points=[name])):
             raise InputError(f"There is no point {name!r}. Choose from {', '.join(names)}.")
-    bodies = partial(read, point or ())
+    bodies = partial(read, first, last, point or ())
     try:
         if as_json:
             sys.stdout.buffer.writelines(body + b"\n" for body in bodies())
@@ -64,13 +54,3 @@ def command(
         raise FlickerdError(
             f"The output is incomplete: {error.strerror}. Send it to another disk."
         ) from None
-
-
-def moment(option: str, text: str | None) -> datetime | None:
-    if text is None:
-        return None
-    try:
-        time = datetime.fromisoformat(text.strip().upper())
-    except ValueError:
-        raise InputError(f"Cannot read {option} {text!r}. Give {TIME_HELP}.") from None
-    return time if time.tzinfo else time.replace(tzinfo=UTC)

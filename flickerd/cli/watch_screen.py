@@ -179,7 +179,7 @@ def _levels(lives: Sequence[Live]) -> list[Text]:
         levels = (live.v2_rms, "V"), (live.i_rms, "A"), (live.p_w, "W"), (live.q_var, "var")
         numbers = map(number, (live.frequency_hz, live.pst, live.tfl, live.dfl))
         rows.append([_name(live), *(quantity(*level) for level in levels), *numbers])
-    return _table(["<Now", "v2", "i", "P", "Q", "Hz", "Pst", "TFL", "DFL"], rows)
+    return _table(["<Now", "v2", "i", "P", "Q", "Hz", "Pst so far", "TFL", "DFL"], rows)
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Text]:

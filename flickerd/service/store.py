@@ -55,7 +55,7 @@ def read_json(
             ]
             for row in heapq.merge(*streams, key=lambda row: row.end_us):
                 yield row.body
-    except (sqlite3.Error, OSError) as error:
+    except fmt.FAULTS as error:
         if fmt.is_damage(error):
             fix = "It is damaged: `flickerd run` will set it aside and salvage its records"
         elif os.access(path, os.R_OK):

@@ -17,6 +17,7 @@ FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"flkd")
 PAGE_BYTES = 4096
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MAX_SEQ = 2**53
 ALL_TIME = (-(2**63), 2**63 - 1)
 
 # `crc` and `body` stay last: salvage finds them by position.
@@ -37,6 +38,9 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+
+# Python raises UnicodeDecodeError when SQLite's message quotes a damaged schema.
+FAULTS = (sqlite3.Error, OSError, UnicodeDecodeError)
 
 Stream = tuple[str, str]  # topic and point: what `seq` counts
 
@@ -76,7 +80,7 @@ def log_of(path: Path) -> Path:
 
 
 def is_damage(error: BaseException) -> bool:
-    return isinstance(error, DamageError) or _code(error) in (
+    return isinstance(error, DamageError | UnicodeDecodeError) or _code(error) in (
         sqlite3.SQLITE_CORRUPT,
         sqlite3.SQLITE_NOTADB,
         sqlite3.SQLITE_ERROR,  # our statements are sound, so a table or column is missing
@@ -167,15 +171,28 @@ def prune(db: sqlite3.Connection, before_us: int, limit: int) -> int:
 
 
 def newest_us(db: sqlite3.Connection) -> int:
-    return int(db.execute("SELECT coalesce(max(end_us), 0) FROM records").fetchone()[0])
+    return int(db.execute("SELECT CAST(max(end_us) AS INTEGER) FROM records").fetchone()[0] or 0)
 
 
 def last_seqs(db: sqlite3.Connection) -> dict[Stream, int]:
-    rows = db.execute("SELECT topic, point, last_seq FROM sequences ORDER BY 1, 2").fetchall()
+    """`sequences` has no checksums, so the index of the records is asked as well."""
+    rows = db.execute("SELECT topic, point, last_seq FROM sequences").fetchall()
+    before = ("~", "")
     try:
-        return {(topic.decode(), point.decode()): int(seq) for topic, point, seq in rows}
+        last = {(topic.decode(), point.decode()): int(seq) for topic, point, seq in rows}
+        while row := db.execute(
+            "SELECT topic, point, seq FROM records WHERE (topic, point, seq) < (?, ?, 0) "
+            "ORDER BY topic DESC, point DESC, seq DESC LIMIT 1",
+            before,
+        ).fetchone():
+            if (stream := (row[0].decode(), row[1].decode())) >= before:
+                raise DamageError("the index is out of order")
+            last[stream], before = max(row[2], last.get(stream, 0)), stream
     except (AttributeError, TypeError, ValueError):
         raise DamageError("the sequence numbers are unreadable") from None
+    if not all(0 <= seq < MAX_SEQ for seq in last.values()):
+        raise DamageError("a sequence number is out of range")
+    return dict(sorted(last.items()))
 
 
 def states(db: sqlite3.Connection) -> dict[str, Any]:
@@ -228,7 +245,7 @@ def _reader(path: Path, wait_s: float) -> sqlite3.Connection:
     db = _connect(path, "mode=ro", wait_s)
     try:
         _pragma(db, "schema_version")
-    except sqlite3.Error as error:
+    except FAULTS as error:
         db.close()
         if is_damage(error) or is_lock(error):
             raise

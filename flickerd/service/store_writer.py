@@ -23,6 +23,7 @@ from flickerd.stamper import Stamper
 
 log = structlog.get_logger()
 
+FAULTS = (*fmt.FAULTS, InputError)  # once running, a newer format is one more fault
 WAIT_S = 0.02  # for another program's lock
 TURN_S = 1.0  # between retries, and between steps of upkeep
 BATCH_ROWS = 500
@@ -53,7 +54,7 @@ class Store:
         self._started = self._next_turn = time.monotonic()
         try:
             self._open()
-        except (sqlite3.Error, OSError) as error:
+        except fmt.FAULTS as error:
             self._failed(error)
         deadline = time.monotonic() + SALVAGE_AT_START_S
         while time.monotonic() < deadline and self._busy:
@@ -138,7 +139,7 @@ class Store:
     def _guard(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, OSError, InputError) as error:
+        except FAULTS as error:
             self._failed(error)
 
     @contextmanager
@@ -156,7 +157,7 @@ class Store:
             with self._reading() as db:
                 opened = True
                 yield db
-        except (sqlite3.Error, OSError, InputError) as error:
+        except FAULTS as error:
             if fmt.is_damage(error):
                 self._failed(error)
             if fmt.is_lock(error) or not self._fault:

@@ -266,6 +266,14 @@ def test_a_ruined_header_costs_no_record_and_the_file_is_kept_with_its_log(tmp_p
     assert sorted(read_json(crashed, STORED_TOPICS)) == sorted(bodies)
 
 
+def test_a_damaged_schema_costs_no_record(tmp_path):
+    fill(tmp_path, 2)
+    path = tmp_path / "flickerd.db"
+    overwrite(path, path.read_bytes().index(b"TABLE states"), b"\xff")
+    fill(tmp_path, 1)
+    assert stored(tmp_path) == [1, 2, 3]
+
+
 def test_a_database_ruined_twice_is_set_aside_twice_and_seq_goes_on(tmp_path):
     for junk in (b"first" * 1000, b"second" * 1000):
         fill(tmp_path, 3)
@@ -346,3 +354,22 @@ def test_every_record_that_add_returned_survives_sigkill(tmp_path):
             child.kill()
     assert set(seen) <= set(read_json(tmp_path, ["flicker"]))
     assert stored(tmp_path) == list(range(1, len(stored(tmp_path)) + 1))
+
+
+def test_a_store_of_format_1_opens_whole_and_goes_on(tmp_path):
+    """Written by `flickerd run` 0.1.0 against the simulator. Never make it again."""
+    path = shutil.copy(ROOT / "tests/service/format1.db", tmp_path / "flickerd.db")
+    with closing(sqlite3.connect(path)) as db:
+        written = [json.loads(body) for (body,) in db.execute("SELECT body FROM records")]
+    with opened(tmp_path) as store:
+        assert (store.problem, store.set_aside) == (None, [])
+        assert store.states["furnace1"]["impedance"]
+        records = {(r.topic, r.seq): r for r in read_records(tmp_path, STORED_TOPICS)}
+        following = json.loads(store.add([flicker()], {})[0])
+    assert len(records) == len(written)
+    assert {topic for topic, _ in records} == set(STORED_TOPICS)
+    for fields in written:
+        record = records[fields["topic"], fields["seq"]]
+        assert not record.model_extra
+        assert record.model_dump(mode="json", exclude_unset=True) == fields
+    assert following["seq"] == 1 + sum(topic == "flicker" for topic, _ in records)
