@@ -68,13 +68,11 @@ def _envelope(pool: Pool) -> dict[str, Any] | None:
         return None
     band_hz = pool.latest_envelope["band_hz"]
     threshold_pct = pool.latest_envelope["threshold_pct"]
+    hz = band_hz * np.arange(1, len(pool.envelope.rms) + 1)
     traces = [
-        Trace(label, band_hz * np.arange(1, len(values) + 1), values, style, colour)
-        for label, values, style, colour in (
-            ("Highest interval", pool.envelope.highest, "line", ORANGE),
-            ("Rms of all", pool.envelope.rms, "line", BLUE),
-            ("Perceptible (Pinst = 1)", threshold_pct, "dashed", INK),
-        )
+        Trace("Highest interval", hz, pool.envelope.highest, "line", ORANGE),
+        Trace("Rms of all", hz, pool.envelope.rms, "line", BLUE),
+        Trace("Perceptible (Pinst = 1)", hz[: len(threshold_pct)], threshold_pct, "dashed", INK),
     ]
     lowest = 10 ** np.floor(np.log10(np.clip(pool.envelope.rms.min(), 1e-3, 1e-2)))
     return {
@@ -83,7 +81,7 @@ def _envelope(pool: Pool) -> dict[str, Any] | None:
         "band_hz": band_hz,
         "figure": plot(
             "Envelope spectrum",
-            Axis("Frequency of the fluctuation, Hz", 0, band_hz * len(pool.envelope.rms)),
+            Axis("Frequency of the fluctuation, Hz", 0, hz[-1]),
             Axis("ΔV/V, %", lowest, scale="log"),
             traces,
             wide=True,

@@ -44,7 +44,8 @@ class Runs:
         self._pieces = []
         bounds = np.flatnonzero(np.diff(rms_v > self._dead_v)).reshape(-1, 2) + 1
         # The fall into an interruption and the rise out of it are not flicker.
-        bounds += self._recovery * np.isfinite(rms_v[bounds - [1, 0]]) * [1, -1]
+        bounds[:, 0] += self._recovery * np.isfinite(rms_v[bounds[:, 0] - 1])
+        bounds[:, 1] -= self._recovery * np.isfinite(rms_v[bounds[:, 1]])
         runs = [rms_v[start:stop] for start, stop in bounds if stop - start >= self._shortest]
         return [run / run.mean() for run in runs]
 

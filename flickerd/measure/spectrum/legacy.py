@@ -103,7 +103,7 @@ def gauge_point(runs: Sequence[Floats], settings: Settings) -> Fields:
     if spectra is None:
         return fields | _too_short(GAUGE_FRAME_S)
     in_band = spectra.frequency_hz <= TOP_HZ[settings.mains_hz] + spectra.spread_hz
-    rms_pct = spectra.weighted_size(in_band * 1.0) / PEAK_TO_PEAK_PER_RMS
+    rms_pct = spectra.weighted_size(in_band.astype(float)) / PEAK_TO_PEAK_PER_RMS
     exceeded_pct = np.percentile(rms_pct, 100 - np.array(GAUGE_TIMES_PCT)).tolist()
     return fields | {
         "gauge_point_pct": exceeded_pct[GAUGE_TIMES_PCT.index(GAUGE_POINT_TIME_PCT)],
@@ -157,7 +157,8 @@ class FrenchDose:
         g[(hz < DOSE_BAND_HZ[0] - spread_hz) | (hz > DOSE_BAND_HZ[1] + spread_hz)] = 0
         squares = spectra.weighted_size(g) ** 2
         centres_s = DOSE_FRAME_S / 2 + spectra.hop_s * np.arange(len(squares))
-        return np.interp(np.arange(round(len(run) / ENVELOPE_HZ)) + 0.5, centres_s, squares)
+        seconds = np.arange(round(len(run) / ENVELOPE_HZ)) + 0.5
+        return np.asarray(np.interp(seconds, centres_s, squares))
 
 
 def uhp(runs: Sequence[Floats], spectrum: Spectra | None, settings: Settings) -> Fields:

@@ -28,7 +28,7 @@ class Spectra:
 
     @property
     def frequency_hz(self) -> Floats:
-        return np.arange(self.squares.shape[1]) * self.bin_hz
+        return np.arange(self.squares.shape[1], dtype=np.float64) * self.bin_hz
 
     @property
     def hop_s(self) -> float:
