@@ -350,6 +350,11 @@ class Config(Section):
     def points_on(self, card: Card) -> tuple[Point, ...]:
         return tuple(point for point in self.point if point.v2[0].device == card.device)
 
+    def inputs_of(self, card: Card) -> list[str]:
+        """The card's inputs in use, in the order of the rows of its blocks."""
+        points = self.points_on(card)
+        return list(dict.fromkeys(each.channel for point in points for each in point.channels))
+
     @model_validator(mode="after")
     def _names_are_unique(self) -> Self:
         for key, sections in (("card", self.card), ("point", self.point)):

@@ -1,9 +1,9 @@
 """Finds samples that were lost with no word from the driver.
 
 The stream is cut into frames of about one cycle, on a grid that does not depend on the blocks.
-Two cheap tests pick out suspect frames: the derivative test (a step steeper than the wave's usual
-steepest) and the phase test (a jump in the fundamental's angle). Switching passes those too, so
-`missed_join` then decides whether the wave really skipped ahead.
+A frame is suspect when the fundamental's angle jumps in it or, at rates so fast that one sample
+hardly turns the wave, when its slope does. Switching does both too, so `missed_join` then decides
+whether the wave really skipped ahead, and whether the derivative test or only the phase shows it.
 """
 
 import math
@@ -12,10 +12,16 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flickerd.measure import missed_join
 from flickerd.measure.block import Floats
-from flickerd.measure.missed_join import CLEAR_SHIFT_RAD, FRAMES_AROUND, wrap
+from flickerd.measure.missed_join import (
+    CLEAR_SHIFT_RAD,
+    FRAMES_AROUND,
+    LARGEST_SMALL_STEP_RAD,
+    wrap,
+)
 from flickerd.measure.settings import Settings
 
 MARGINS = (1.0, 1.025, 1.05, 1.075, 1.1, 1.125, 1.15)
@@ -26,7 +32,8 @@ _HISTORY_FRAMES = 48
 # The frames that it takes to learn the frequency and the usual unrest.
 _BLIND_FRAMES = 8
 _SCREEN_FRAMES = 16
-_SLOPE_FRAMES = 3
+# Noise moves the sharpest bend of a cycle more than it moves the steepest slope.
+_KINK = 1.3
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,11 +55,12 @@ class MissedSamples:
         self._voltages = settings.phases * (1 + settings.has_v1)
         self._step_rad = 2 * math.pi * settings.mains_hz / settings.rate_hz
         self._size = round(settings.rate_hz / settings.mains_hz)
+        self._is_fast = self._step_rad < LARGEST_SMALL_STEP_RAD
         self._alive_v = _ALIVE * math.sqrt(2) * settings.nominal_v
         # The newest samples, voltages first. The rest are per frame; a phasor's row is a voltage.
         self._samples = np.empty((settings.rows, 0))
         self._phasors = np.empty((self._voltages, 0), np.complex128)
-        self._steepest = np.empty((self._voltages, 0))
+        self._sharpest = np.empty((self._voltages, 0))
         self._count = self._frames = 0
         self._next_frame = _BLIND_FRAMES
         self._last_miss = 0
@@ -75,7 +83,7 @@ class MissedSamples:
         misses = [miss for frame in self._suspects() if (miss := self._examine(frame))]
         self._samples = joined[:, -(2 * FRAMES_AROUND + 2) * self._size :].copy()
         self._phasors = self._phasors[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
-        self._steepest = self._steepest[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
+        self._sharpest = self._sharpest[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
         return misses
 
     def take_shares(self) -> dict[str, float]:
@@ -97,9 +105,11 @@ class MissedSamples:
         self._frames += count
 
         steps = (volts[:, 1:] - volts[:, :-1]).reshape(shape)
+        if self._is_fast:
+            bends = steps[..., 1:] - steps[..., :-1]
+            sharpest = np.abs(bends, out=bends).max(axis=2)
+            self._sharpest = np.concatenate([self._sharpest, sharpest], axis=1)
         np.abs(steps, out=steps)
-        if self._step_rad < CLEAR_SHIFT_RAD:
-            self._steepest = np.concatenate([self._steepest, steps.max(axis=2)], axis=1)
         amplitude = np.abs(phasors)
         alive = amplitude > self._alive_v
         steps *= (alive / (np.maximum(amplitude, self._alive_v) * self._step_rad))[..., None]
@@ -121,9 +131,9 @@ class MissedSamples:
         # jump[k] compares the turn from frame k-1 to k+1 with the turn over the two frames before.
         jump = np.zeros(self._phasors.shape[1])
         jump[3:-1] = np.abs(wrap(across.imag[2:] - across.imag[:-2]))
-        suspect = jump[new] > min(self._step_rad, CLEAR_SHIFT_RAD) / 2
-        steep = self._are_steep(new) if self._step_rad < CLEAR_SHIFT_RAD else None
-        if not suspect.any() and (steep is None or not steep.any()):
+        suspect = jump[new] > 0.7 * min(self._step_rad, CLEAR_SHIFT_RAD)
+        kinked = self._are_kinked(new) if self._is_fast else None
+        if not suspect.any() and (kinked is None or not kinked.any()):
             return []
 
         frames = np.arange(new.start, new.stop)
@@ -131,17 +141,16 @@ class MissedSamples:
         since = np.maximum(frames - 2 - _SCREEN_FRAMES, 2)
         usual = (total[frames - 2] - total[since]) / (frames - 2 - since)
         suspect &= jump[new] > np.minimum(4 * usual, CLEAR_SHIFT_RAD)
-        if steep is not None:
-            suspect |= steep
+        if kinked is not None:
+            suspect |= kinked
         resize = np.abs(across.real[frames - 1])
         suspect &= resize < np.minimum(jump[new] / 2 + 3 * usual, 2 * missed_join.MOST_RESIZE)
         return [int(frame) + oldest for frame in frames[suspect]]
 
-    def _are_steep(self, new: slice) -> np.ndarray:
-        earlier = (self._steepest[:, new.start - k : new.stop - k] for k in (1, 2, _SLOPE_FRAMES))
-        usual = np.maximum.reduce(list(earlier))
-        bound = self.derivative_s * np.maximum(usual, self._alive_v * self._step_rad)
-        return np.asarray((self._steepest[:, new] > bound).any(axis=0))
+    def _are_kinked(self, new: slice) -> NDArray[np.bool_]:
+        earlier = [self._sharpest[:, new.start - k : new.stop - k] for k in (1, 2, 3)]
+        usual = np.maximum(np.maximum.reduce(earlier), self._alive_v * self._step_rad)
+        return np.asarray((self._sharpest[:, new] > _KINK * self.derivative_s * usual).any(axis=0))
 
     def _examine(self, frame: int) -> Miss | None:
         if frame * self._size < self._last_miss + self._size:

@@ -18,6 +18,8 @@ from flickerd.measure.block import Complexes, Floats
 FRAMES_AROUND = 3
 # Turning this far takes a step of an eighth of the short-circuit power.
 CLEAR_SHIFT_RAD = math.radians(7)
+# A loss of one sample that turns the wave less than this may fall short of a clear shift.
+LARGEST_SMALL_STEP_RAD = math.radians(9)
 # Beyond this change of size, it is a dip or a swell.
 MOST_RESIZE = 0.1
 
@@ -25,6 +27,8 @@ MOST_RESIZE = 0.1
 _SURE_SHIFT_RAD = math.radians(25)
 # A load draws at most this share of the short-circuit current.
 _MOST_DROP = 0.3
+# In units of the largest step that the signal's own unrest made in the cycle before.
+_PLAIN_STEP = 3
 _MEDIAN_TO_SIGMA = 1.4826
 
 
@@ -69,6 +73,9 @@ class Habit:
     @classmethod
     def of(cls, phasors: Complexes, size: int, nominal_step_rad: float, alive_v: float) -> "Habit":
         change = changes(phasors, 1, alive_v)
+        # Frames in and around a dip or an interruption say nothing of the habit.
+        steady = np.abs(change.real) < 2 * MOST_RESIZE
+        change = change[steady] if steady.any() else change
         slip = wrap(change.imag - nominal_step_rad * size)
         # Medians, so that earlier losses and steps do not count as the habit.
         usual_slip = _median(slip[-15:])
@@ -95,48 +102,105 @@ def find(samples: Floats, habit: Habit, derivative_s: float) -> Join | None:
     period = 2 * math.pi / habit.step_rad
     if abs(period - size) > 0.2 * size:
         return None
-    volts = samples[: habit.voltages]
-    column = _where_the_wave_changes(volts, habit)
-    steep_column = _too_steep(volts, size, derivative_s)
-    if column is not None:
-        shift = _Shift(samples, column, habit)
-        if shift.is_clear():
-            steep = steep_column is not None and abs(steep_column - column) <= size / 4
-            lost = max(round(shift.angle_rad % (2 * math.pi) / habit.step_rad), 1)
-            return Join(steep_column if steep and steep_column else column, lost, steep)
-    if habit.step_rad >= CLEAR_SHIFT_RAD:
+    repeat = _cycle_before(samples, habit)
+    rough = _where_the_wave_changes(samples, repeat, habit)
+    found = _large_loss(samples, rough, habit) if rough else None
+    if found is None and habit.step_rad < LARGEST_SMALL_STEP_RAD:
+        found = _small_loss(samples, repeat, rough, habit)
+    if found is None:
         return None
-    column = steep_column or column
-    if column is None:
-        return None
-    lost = _spliced(samples, column, habit, _Shift(samples, column, habit))
-    return Join(column, lost, steep_column is not None) if lost else None
+    column, lost = found
+    steep_column = _too_steep(samples[: habit.voltages], column, size, derivative_s)
+    return Join(steep_column or column, lost, steep_column is not None)
 
 
-def _where_the_wave_changes(volts: Floats, habit: Habit) -> int | None:
-    """For one cycle after a join, the wave differs from the cycle before. None if not mid-frame."""
-    size, step = habit.frame_size, habit.step_rad
+def _cycle_before(samples: Floats, habit: Habit) -> Floats:
+    """Each sample as it was one period earlier. The first period is filled with zeros."""
+    step = habit.step_rad
     whole, part = divmod(2 * math.pi / step, 1)
-    lag, length = int(whole), round(whole + part)
-    first = FRAMES_AROUND * size - size // 2
-    stop = first + 2 * size + length
+    lag = int(whole)
     # Interpolation that is exact for the fundamental, however few the samples in a cycle.
-    cycle_before = (
-        math.sin((1 - part) * step) * volts[:, first - lag : stop - lag]
-        + math.sin(part * step) * volts[:, first - lag - 1 : stop - lag - 1]
-    ) / math.sin(step)
-    energy = np.cumsum(np.square(volts[:, first:stop] - cycle_before).sum(axis=0))
+    near, far = (math.sin(share * step) / math.sin(step) for share in (1 - part, part))
+    repeat = np.zeros_like(samples)
+    repeat[:, lag + 1 :] = near * samples[:, 1:-lag] + far * samples[:, : -lag - 1]
+    return repeat
+
+
+def _where_the_wave_changes(samples: Floats, repeat: Floats, habit: Habit) -> int | None:
+    """The join to within a few samples, unless it belongs to another frame."""
+    size, length = habit.frame_size, round(2 * math.pi / habit.step_rad)
+    first = FRAMES_AROUND * size - size // 2
+    span = np.s_[: habit.voltages, first : first + 2 * size + length]
+    # The wave differs from the cycle before for just one cycle, which starts at the join.
+    energy = np.cumsum(np.square(samples[span] - repeat[span]).sum(axis=0))
     column = first + 1 + int(np.argmax(energy[length:] - energy[:-length]))
     return column if -size / 4 <= column - FRAMES_AROUND * size <= 1.25 * size else None
 
 
-def _too_steep(volts: Floats, size: int, derivative_s: float) -> int | None:
-    """The derivative test. Harmonics add slope, so the bound is the wave's own steepest step."""
+def _large_loss(samples: Floats, column: int, habit: Habit) -> tuple[int, int] | None:
+    shift = _Shift(samples, column, habit)
+    if not shift.is_clear():
+        return None
+    return column, max(round(shift.angle_rad % (2 * math.pi) / habit.step_rad), 1)
+
+
+def _small_loss(
+    samples: Floats, repeat: Floats, rough: int | None, habit: Habit
+) -> tuple[int, int] | None:
+    """Every channel must step at one sample by just what it moved in n samples a cycle ago."""
+    size = habit.frame_size
     first = FRAMES_AROUND * size - size // 4
-    steps = np.abs(np.diff(volts[:, : first + size + size // 2]))
-    usual = steps[:, :first].max(axis=1, keepdims=True)
-    excess = (steps[:, first:] - derivative_s * np.maximum(usual, usual.max() / 2)).max(axis=0)
-    return first + 1 + int(excess.argmax()) if excess.max() > 0 else None
+    steps = np.diff(samples - repeat, prepend=0)
+    roughness = np.abs(steps[:, first - size : first]).max(axis=1)
+    roughness += 1e-3 * habit.step_rad * np.abs(samples).max(axis=1) + 1e-12
+    steps /= roughness[:, None]
+    column = first + int(np.square(steps[:, first : first + 3 * size // 2]).sum(axis=0).argmax())
+    if rough and np.abs(steps[:, column]).max() < _PLAIN_STEP:
+        # No step shows, so any join is at a crest, where the wave stands still.
+        near = repeat[:, rough - size // 8 : rough + size // 8]
+        column = (
+            rough - size // 8 + int(np.abs(np.diff(near) / roughness[:, None]).max(axis=0).argmin())
+        )
+
+    most = math.ceil(LARGEST_SMALL_STEP_RAD / habit.step_rad)
+    moved = repeat[:, column + 1 : column + most + 1] - repeat[:, column, None]
+    errors = np.abs(steps[:, column, None] - moved / roughness[:, None])
+    # The step spans n + 1 sample periods, each with its own roughness.
+    fits = (errors < np.arange(2, most + 2) + 0.1 * np.abs(steps[:, column, None])).all(axis=0)
+    if not fits.any():
+        return None
+    shift = _Shift(samples, column, habit)
+    if not shift.alive:
+        return None
+    quiet = 6 * habit.unrest < shift.angle_rad
+    best = shift.angle_rad / habit.step_rad if quiet else np.square(errors).sum(axis=0).argmin() + 1
+    lost = round(float(best))
+    if not 1 <= lost <= most or not fits[lost - 1]:
+        return None
+    tolerance = max(0.04 * lost * habit.step_rad, 4 * habit.unrest)
+    if math.hypot(shift.angle_rad - lost * habit.step_rad, shift.misfit) > tolerance:
+        return None
+    # Switching rings or decays afterwards; after a loss the wave goes on as smoothly as before.
+    after = samples[:, column : column + size // 2]
+    rest = np.diff(after - repeat[:, column + lost : column + lost + size // 2])
+    if (np.abs(rest).max(axis=1) > 4 * roughness).any():
+        return None
+    if quiet and shift.far_misfit < 3 * tolerance:
+        return column, lost
+    # On a restless bus the angle proves little, so two channels must show the step, and be far
+    # enough out of phase that one is no mere copy of the other.
+    witnesses = np.angle(shift.before[np.abs(steps[:, column]) > 2.5 * (lost + 1)])
+    return (column, lost) if (np.abs(np.sin(witnesses[:, None] - witnesses)) > 0.25).any() else None
+
+
+def _too_steep(volts: Floats, column: int, size: int, derivative_s: float) -> int | None:
+    """The derivative test. Harmonics add slope, so the bound is the wave's own steepest step."""
+    reach = max(size // 8, 1)
+    steps = np.abs(np.diff(volts[:, column - 2 * size : column + reach + 1]))
+    near = 2 * size - 1 - reach
+    usual = steps[:, :near].max(axis=1, keepdims=True)
+    excess = (steps[:, near:] - derivative_s * np.maximum(usual, usual.max() / 2)).max(axis=0)
+    return column - reach + int(excess.argmax()) if excess.max() > 0 else None
 
 
 class _Shift:
@@ -166,11 +230,18 @@ class _Shift:
         self.misfit = float(np.abs(np.log(volts[:, 2] / volts[:, 1] * back)).max())
         self.far_misfit = float(np.abs(np.log(volts[:, 3] / volts[:, 0] * back)).max())
         self.far_angle_rad = float(np.angle((volts[:, 3] * volts[:, 0].conj()).sum() * back))
+        # A turn that goes on in every cycle is a change of frequency.
+        self.drift_rad = float(
+            np.abs(np.angle((volts[:, 1::2] * volts[:, ::2].conj()).sum(axis=0))).min()
+        )
+        self.resize = float(np.ptp(np.log(np.abs(volts)), axis=1).max())
         shape = (rest[:count] / np.maximum(sizes[:count], habit.alive_v))[alive]
         self.reshape = float((shape[:, 1:3].max(axis=1) - shape[:, [0, 3]].max(axis=1)).max())
         amps = phasors[count:][is_wave[count:, 1:3].any(axis=1)]
-        moved = np.abs(amps[:, 2] * back - amps[:, 1]) / np.abs(amps[:, 1:3]).max(axis=1)
-        self.current_step = float(moved.max(initial=0))
+        amps[:, 2:] *= back
+        moved = np.abs(np.diff(amps)) / np.abs(amps).max(axis=1, keepdims=True)
+        # How much more the current changed at the join than a cycle before and after it.
+        self.current_step = float((moved[:, 1] - moved[:, 0] - moved[:, 2]).max(initial=0))
 
     def is_clear(self) -> bool:
         if not self.alive:
@@ -180,41 +251,15 @@ class _Shift:
         if angle < max(CLEAR_SHIFT_RAD, min(4 * unrest, _SURE_SHIFT_RAD), explained_by_load):
             return False
         # The load's own step at the same moment excuses some change of size.
-        allowed = max(0.1 * angle, 4 * unrest, _MOST_DROP / 4 * self.current_step)
+        allowed = max(0.06 * angle, 6 * unrest, _MOST_DROP / 4 * self.current_step)
+        if angle < 0.6 * self._habit.step_rad:
+            # Less than a sample: only a loss of nearly whole cycles does that, so it must be clean.
+            allowed = 0.06 * angle
         return (
             self.misfit < min(allowed, 0.35 * angle, MOST_RESIZE)
+            and self.resize < min(2 * allowed, MOST_RESIZE + 4 * unrest)
+            and self.drift_rad < angle / 2
             and self.reshape < 0.3 * angle
-            and abs(self.angle_rad + self.far_angle_rad) > angle / 2
+            # A shift that is taken back was a passing fault. A second loss may add to it.
+            and abs(self.angle_rad + self.far_angle_rad) > max(angle / 2, angle - 2 * allowed)
         )
-
-
-def _spliced(samples: Floats, column: int, habit: Habit, shift: _Shift) -> int:
-    """The n samples lost at a fast rate, or 0. Every channel must make n + 1 steps in one."""
-    if not shift.alive:
-        return 0
-    size = habit.frame_size
-    steps = np.diff(samples[:, column - 2 * size : column + 2 * size])
-    slope = (steps[:, :-2] + steps[:, 2:]) / 2
-    excess = steps[:, 1:-1] - slope
-    at = 2 * size - 2
-    others = np.abs(np.delete(excess, slice(at - 1, at + 2), axis=1))
-    roughness = others.max(axis=1) + 1e-3 * np.abs(slope).max(axis=1) + 1e-12
-    slope, excess = slope[:, at] / roughness, excess[:, at] / roughness
-
-    quiet = 8 * habit.unrest < abs(shift.angle_rad)
-    if quiet:
-        lost = round(shift.angle_rad / habit.step_rad)
-    else:
-        lost = round(float(excess @ slope) / (float(slope @ slope) + 1e-12))
-    if lost < 1 or (np.abs(excess - lost * slope) > 1 + 0.02 * np.abs(excess)).any():
-        return 0
-    expected_rad = lost * habit.step_rad
-    tolerance = max(0.04 * expected_rad, 4 * habit.unrest)
-    if math.hypot(shift.angle_rad - expected_rad, shift.misfit) > tolerance:
-        return 0
-    if quiet and shift.far_misfit < 2 * tolerance:
-        return lost
-    # On a restless bus the angle proves little, so two channels must show the splice, and be far
-    # enough out of phase that one is no mere copy of the other.
-    witnesses = np.angle(shift.before[np.abs(excess) > 4])
-    return lost if (np.abs(np.sin(witnesses[:, None] - witnesses)) > 0.25).any() else 0

@@ -6,7 +6,7 @@ A message holds no measured number, so the same mistake always reads the same.
 import cmath
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class Level:
     # The fundamental in rms, with its angle from the first live voltage. 0 when there is none.
     phasor: complex
     clipped: bool
+    # The highest sample as a share of the converter's range; 0 when that is not known.
+    range_used: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,13 +74,15 @@ def survey(samples: Floats, settings: Settings) -> Survey:
     reference = next((row for row in voltages if alive[row]), None)
     angle = np.angle((phasors * phasors[reference or 0].conj()).sum(axis=1))
     peaks = np.abs(samples[:, : count * size]).reshape(cycles.shape).max(axis=2)
-    clipped = (full_scale > 0) & ((peaks >= 0.999 * full_scale[:, None]).mean(axis=1) > 0.1)
+    used = peaks / np.where(full_scale > 0, full_scale, np.inf)[:, None]
+    clipped = (used >= 0.999).mean(axis=1) > 0.1
     levels = tuple(
         Level(
             name,
             float(rms[row]),
             cmath.rect(fundamental[row] * alive[row], angle[row]),
             bool(clipped[row]),
+            float(used[row].max()),
         )
         for row, name in enumerate(settings.row_names)
     )
@@ -176,7 +180,7 @@ def is_idle(current: Level, settings: Settings) -> bool:
 
 
 def _unless_idle(current: Level, settings: Settings) -> Level:
-    return Level(current.name, current.rms, 0, False) if is_idle(current, settings) else current
+    return replace(current, phasor=0) if is_idle(current, settings) else current
 
 
 def _forward_share(phasors: Sequence[complex]) -> float:

@@ -1,0 +1,118 @@
+"""`flickerd check`: the configuration, and on request the wiring."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flickerd.cli.output import printable, say, write
+from flickerd.errors import FlickerdError, InputError
+
+if TYPE_CHECKING:
+    from flickerd.config import Config
+    from flickerd.sources.card_survey import PointSurvey
+
+_ROW = "  {:<6} {:<12} {:>12} {:>8} {:>10}  {}"
+
+
+def command(
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The configuration to check.")],
+    card: Annotated[
+        bool, typer.Option("--card", help="Also read each card for 2 s, and check the wiring.")
+    ] = False,
+) -> None:
+    """Validate a configuration and the files it names. Connects only with --card."""
+    from flickerd.config_loader import load
+    from flickerd.service import security
+    from flickerd.sources.card_link import read_tls_files
+    from flickerd.sources.curves import load_curves
+
+    loaded = load(config)
+    try:
+        warnings = [*security.check(loaded), *_cautions(loaded)]
+        for point in loaded.point:
+            load_curves(point.spectrum)
+        for each in loaded.card:
+            if each.tls:
+                read_tls_files(each.tls)
+    except FlickerdError as error:
+        raise InputError(f"{config}: {error}") from None
+    for warning in warnings:
+        say(f"warning: {warning}")
+    _print(f"{config} is valid.", *_summary(loaded))
+    if card:
+        _check_cards(loaded)
+
+
+def _print(*lines: str) -> None:
+    write("".join(f"{printable(line).rstrip()}\n" for line in lines))
+
+
+def _cautions(config: "Config") -> Iterator[str]:
+    if config.clock.start:
+        yield "clock.start is set, so records will not carry the real time. It is for simulation."
+    for card in config.card:
+        for point in config.points_on(card):
+            swell_v = math.sqrt(2) * point.nominal_v * point.events.swell_pct / 100
+            if any(swell_v > abs(c.scale) * card.range_v for c in point.v2 + point.v1):
+                yield f"{point.name}: a voltage would clip before it counts as a swell."
+
+
+def _summary(config: "Config") -> Iterator[str]:
+    yield f"  site {config.site}: {config.grid.mains_hz} Hz, {config.grid.lamp_v} V lamp"
+    for card in config.card:
+        route = f"at {card.server}" if card.server else "on the local driver"
+        names = ", ".join(point.name for point in config.points_on(card))
+        yield f"  card {card.device} {route}, {card.sample_rate_hz * card.oversample:g} Hz: {names}"
+    yield f"  publishes on {config.publish.bind}; queries {config.publish.query or 'are off'}"
+    yield f"  stores in {config.store.directory}"
+
+
+def _check_cards(config: "Config") -> None:
+    from flickerd.sources.card_survey import survey_card
+
+    faults: list[FlickerdError] = []
+    for card in config.card:
+        try:
+            surveys = survey_card(config, card)
+        except FlickerdError as error:
+            faults.append(error)
+            continue
+        for found in surveys:
+            _print("", *_table(found))
+            if found.problems:
+                kind = FlickerdError if found.has_dead_voltage else InputError
+                faults.append(kind(f"{found.point.name}: {' '.join(found.problems)}"))
+    if faults:
+        kind = InputError if all(fault.exit_status == 2 for fault in faults) else FlickerdError
+        raise kind("\n".join(map(str, faults)))
+    _print("", "No fault found in the wiring.")
+
+
+def _table(found: "PointSurvey") -> Iterator[str]:
+    from flickerd.measure.wiring import is_idle
+
+    frequency_hz, settings = found.survey.frequency_hz, found.settings
+    mains = f"{frequency_hz:.2f} Hz" if frequency_hz else "no mains voltage"
+    yield f"{found.point.name}: {mains}, sampled at {settings.rate_hz:.4f} Hz"
+    yield _ROW.format("Signal", "Input", "Rms", "Angle", "Range used", "")
+    for level, channel in zip(found.survey.levels, found.point.channels, strict=True):
+        is_current = level.name.startswith("i")
+        if not is_current:
+            note = f"{100 * level.rms / settings.nominal_v:.1f} % of nominal"
+        elif is_idle(level, settings):
+            note = "idle or not connected: check again under load"
+        else:
+            base_a = settings.base_va and settings.base_va / settings.nominal_v
+            note = f"{level.rms / base_a:.2f} pu" if base_a else ""
+        yield _ROW.format(
+            level.name,
+            channel.channel,
+            f"{level.rms:.1f} {'A' if is_current else 'V'}",
+            f"{math.degrees(cmath.phase(level.phasor)):+.1f}°" if level.phasor else "",
+            f"{100 * level.range_used:.0f} %",
+            note,
+        )
