@@ -125,6 +125,18 @@ def record(
 
 
 @app.command()
+def demo(
+    intervals: Annotated[
+        int, typer.Option(min=1, metavar="N", help="End after this many 10-minute intervals.")
+    ] = 3,
+) -> None:
+    """Run the card, the service and its live view together, on two accelerated furnaces."""
+    from hwsim.demo import run
+
+    run(intervals)
+
+
+@app.command()
 def scenarios(
     every: Annotated[
         bool, typer.Option("--all", help="Name each test point and laboratory circuit.")

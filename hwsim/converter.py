@@ -18,7 +18,8 @@ def coerce_rate(rate_hz: float) -> float:
 
 def quantise(volts: Floats, range_v: float | Floats) -> Floats:
     step_v = range_v / _CODES
-    return np.rint(volts / step_v).clip(-_CODES, _CODES - 1) * step_v
+    codes: Floats = np.rint(volts / step_v).clip(-_CODES, _CODES - 1)
+    return codes * step_v
 
 
 def digitise(volts: Floats, range_v: float | Floats, random: np.random.Generator) -> Floats:

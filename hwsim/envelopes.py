@@ -1,5 +1,6 @@
 """Everything that changes smoothly: the phasors of the source and the furnaces against time."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -61,7 +62,7 @@ def drives(scenario: Scenario, phase: int, grid: Grid, network: Network) -> dict
 
     @cache
     def carrier(order: float) -> Complexes:
-        return peak_v * np.exp(1j * order * (wander_rad - lag_rad))
+        return np.asarray(peak_v * np.exp(1j * order * (wander_rad - lag_rad)))
 
     result = {1.0: Drive(carrier(1.0) * unbalance)}
 
@@ -105,7 +106,7 @@ def _furnace(
         if scenario.phases == 1:
             return noise(stream)
         common, own = noise(stream), noise(stream, phase)
-        return _COMMON_SHARE**0.5 * common + (1 - _COMMON_SHARE) ** 0.5 * own
+        return math.sqrt(_COMMON_SHARE) * common + math.sqrt(1 - _COMMON_SHARE) * own
 
     # The activity is so slow that straight lines between eighths of a second follow it.
     knots_s = grid.start_s + np.arange(8 * grid.span_s + 1) / 8

@@ -69,6 +69,8 @@ class Network:
 
     def thevenin_ohm(self, k: int) -> complex:
         """What load k sees at its terminals: the supply in parallel with the other loads."""
+        if not self._beyond:
+            return self._source + self._feeder
         out = self.respond(np.ones(1), np.zeros(1, complex), {k: np.ones(1, complex)})[:, 0]
         return complex(-out[int(self._beyond[k])] / out[2 + k])
 

@@ -44,7 +44,7 @@ class Crystal:
         return float(np.interp(signal_s, self._signal_s, self._card_s))
 
     def signal_s(self, card_s: Floats) -> Floats:
-        return np.interp(card_s, self._card_s, self._signal_s)
+        return np.asarray(np.interp(card_s, self._card_s, self._signal_s))
 
 
 class SampleClock:

@@ -133,7 +133,7 @@ class Call:
         while True:
             self.driver.poll()
             task = self.driver.tasks.get(name)
-            if not self._is_hung(task and task.card):
+            if not self._is_hung(task.card if task else None):
                 break
             self.pause(_LONGEST_WAIT_S)
         if self.driver.in_force("restart") or (task and task.is_orphaned):

@@ -73,7 +73,8 @@ class Schedule:
         self.faults = sorted(mine, key=lambda fault: fault.at_s)
         self._waiting = list(self.faults)
         self._active: list[tuple[Fault, float]] = []
-        self._announce = lambda what, fault: announce(f"fault {what} {fault.spec} on {device}")
+        self._device = device
+        self._announce = announce
 
     @property
     def is_over(self) -> bool:
@@ -92,7 +93,7 @@ class Schedule:
         while self._waiting and self._waiting[0].at_s <= signal_s:
             begun.append(self._waiting.pop(0))
             self._active.append((begun[-1], time.monotonic()))
-            self._announce("begins", begun[-1])
+            self._announce(f"fault begins {begun[-1].spec} on {self._device}")
         self._end(lambda fault, began_s: _has_run_out(fault, began_s, signal_s))
         return begun
 
@@ -102,7 +103,7 @@ class Schedule:
     def _end(self, is_due: Callable[[Fault, float], bool]) -> None:
         for entry in [entry for entry in self._active if is_due(*entry)]:
             self._active.remove(entry)
-            self._announce("ends", entry[0])
+            self._announce(f"fault ends {entry[0].spec} on {self._device}")
 
 
 def _has_run_out(fault: Fault, began_s: float, signal_s: float) -> bool:

@@ -65,7 +65,7 @@ class Generation:
 
     def volts(self, output: int, card_s: Floats) -> Floats:
         ticks = self.clock.tick_at(card_s).clip(self._first, self._end - 1).astype(np.int64)
-        row = self._samples[self.outputs.index(output)]
+        row: Floats = self._samples[self.outputs.index(output)]
         return row[ticks % len(row) if self.regenerates else ticks - self._first]
 
     def forget(self, before_s: float) -> None:

@@ -49,7 +49,7 @@ class CircuitInputs:
 
     def volts(self, inputs: list[int], instants: Instants) -> Floats:
         signals = [self._signals[k] for k in inputs]
-        scales = np.array([[self._circuit.scale(signal)] for signal in signals])
+        scales: Floats = np.array([[self._circuit.scale(signal)] for signal in signals])
         return self._circuit.at(instants.times_s, signals) / scales
 
 

@@ -120,7 +120,7 @@ def _counter(read: Callable[[Task], int | None]) -> Callable[[Task], int]:
 def _space(task: Task) -> int:
     if task.generation:
         return task.generation.space(task.verify().now_s)
-    return task.buffer - (0 if task.unsent is None else task.unsent.shape[1])
+    return task.buffer - task.unsent_count
 
 
 _OF_TASK: dict[str, Callable[[Task], Any]] = {
@@ -145,9 +145,7 @@ _OF_TASK: dict[str, Callable[[Task], Any]] = {
         lambda t: t.acquisition.acquired if t.acquisition else 0
     ),
     "SPACE_AVAIL": _counter(_space),
-    "CURR_WRITE_POS": _counter(
-        lambda t: t.generation.written if t.generation else t.buffer - _space(t)
-    ),
+    "CURR_WRITE_POS": _counter(lambda t: t.generation.written if t.generation else t.unsent_count),
     "TOTAL_SAMP_PER_CHAN_GENERATED": _counter(
         lambda t: t.generation.generated(t.verify().now_s) if t.generation else 0
     ),

@@ -67,7 +67,7 @@ class Task:
 
     @property
     def is_timed(self) -> bool:
-        return self.settings.get("SAMP_TIMING_TYPE") == SampleTimingType.SAMPLE_CLOCK.value
+        return bool(self.settings.get("SAMP_TIMING_TYPE") == SampleTimingType.SAMPLE_CLOCK.value)
 
     @property
     def is_finite(self) -> bool:
@@ -76,7 +76,8 @@ class Task:
 
     @property
     def regenerates(self) -> bool:
-        return self.settings.get("REGEN_MODE") != RegenerationMode.DONT_ALLOW_REGENERATION.value
+        refused: int = RegenerationMode.DONT_ALLOW_REGENERATION.value
+        return self.settings.get("REGEN_MODE") != refused
 
     @property
     def asked_hz(self) -> float:
@@ -97,12 +98,15 @@ class Task:
         return int(self.settings.get("SAMP_QUANT_SAMP_PER_CHAN", 1000))
 
     @property
+    def unsent_count(self) -> int:
+        return 0 if self.unsent is None else len(self.unsent[0])
+
+    @property
     def buffer(self) -> int:
         if self.generation:
             return self.generation.buffer
         if self.side == "ao":
-            written = 0 if self.unsent is None else self.unsent.shape[1]
-            return int(self.settings.get("OUTPUT_BUF_SIZE", written))
+            return int(self.settings.get("OUTPUT_BUF_SIZE", self.unsent_count))
         least = next(size for up_to_hz, size in _DEFAULT_BUFFERS if self.asked_hz <= up_to_hz)
         default = self.samples if self.is_finite else max(self.samples, least)
         return int(self.settings.get("INPUT_BUF_SIZE", default if self.is_timed else 0))

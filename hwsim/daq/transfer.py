@@ -62,7 +62,7 @@ def write(call: Call, task: Task, volts: Floats, auto_start: bool, timeout_s: fl
     limits_v = np.array([[c.low_v, c.high_v, c.range_v] for c in task.channels]).T[:, :, None]
     if not np.all((volts >= limits_v[0]) & (volts <= limits_v[1])):
         raise DriverError(Code.OUTPUT_VALUE_IS_OUT_OF_RANGE)
-    volts, count = quantise(volts, limits_v[2]), volts.shape[1]
+    volts, count = quantise(volts, limits_v[2]), len(volts[0])
     task.check()
     if not count:
         return 0
@@ -88,7 +88,7 @@ def _stream(call: Call, task: Task, volts: Floats, timeout_s: float) -> int:
     assert run
     if run.regenerates:
         task.regenerate(volts)
-        return volts.shape[1]
+        return len(volts[0])
     done = 0
     while done < volts.shape[1]:
         # Half a buffer at a time, so that a long write does not itself drain the buffer.

@@ -1,0 +1,134 @@
+"""The simulated card, the real service and its live view, as three processes on loopback."""
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from flickerd.errors import FlickerdError
+
+SPEED = 150
+_STOP_S = 6
+# Ample for an interval on the slowest machine, yet a demo that is stuck still ends.
+_LONGEST_INTERVAL_S = 90
+_LOG_LINES = 10
+_PR_SET_PDEATHSIG = 1
+
+_CONFIG = """\
+site = "demo"
+grid = {{ mains_hz = 60, lamp_v = 120 }}
+card = [{{ device = "Dev1", server = "{card}" }}]
+publish = {{ bind = "{bind}", query = "{query}" }}
+store = {{ directory = "store" }}
+clock = {{ settle_s = 60, start = 2026-01-05T07:59:00Z }}
+"""
+_POINT = """
+[[point]]
+name = "{name}"
+nominal_v = 66395
+base_va = 33.3e6
+v1 = {{ channel = "Dev1/ai0", scale = 15000 }}
+v2 = {{ channel = "Dev1/ai1", scale = 15000 }}
+i = {{ channel = "Dev1/{current}", scale = 400 }}
+thevenin = {{ initial_ohm = [1.3, 5.3] }}
+"""
+_CURRENTS = {"furnace1": "ai2", "furnace2": "ai3"}
+
+
+def run(intervals: int) -> None:
+    """Until the view has shown this many intervals, or a signal comes."""
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, _interrupt)
+    print(
+        f"Two simulated arc furnaces on a 115 kV bus, at {SPEED} times real time. Starting...",
+        file=sys.stderr,
+    )
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hwsim-demo-")))
+        log = directory / "log"
+        errors = stack.enter_context(log.open("ab"))
+
+        def start(*command: object, **streams: Any) -> subprocess.Popen[bytes]:
+            return stack.enter_context(_process(command, **streams))
+
+        card = start(
+            "hwsim", "serve", "--port", 0, "--speed", SPEED, stdout=subprocess.PIPE, stderr=errors
+        )
+        assert card.stdout
+        if not (listening := card.stdout.readline().decode().split()):
+            raise _failure("the simulated card did not start", log)
+        bind, query = _free_endpoints(2)
+        config = directory / "demo.toml"
+        config.write_text(
+            _CONFIG.format(card=listening[-1], bind=bind, query=query)
+            + "".join(_POINT.format(name=name, current=ai) for name, ai in _CURRENTS.items())
+        )
+        service = start("flickerd", "run", "--config", config, stdout=errors, stderr=errors)
+        view = start("flickerd", "watch", bind, "--query", query, "--intervals", intervals)
+
+        deadline_s = time.monotonic() + intervals * _LONGEST_INTERVAL_S
+        while view.poll() is None:
+            for name, process in (("the simulated card", card), ("the service", service)):
+                if process.poll() is not None:
+                    raise _failure(f"{name} ended with status {process.returncode}", log)
+            if time.monotonic() > deadline_s:
+                raise _failure("the service gave no result in time", log)
+            time.sleep(0.1)
+        if view.returncode:
+            raise FlickerdError(f"the view ended with status {view.returncode}")
+        print(
+            "\nPst and TFL are all the flicker on the bus. DFL and emission are one furnace's own,"
+            "\nand background is everyone else's.",
+            file=sys.stderr,
+        )
+
+
+@contextmanager
+def _process(command: tuple[object, ...], **streams: Any) -> Iterator[subprocess.Popen[bytes]]:
+    """In a session of its own, so that Ctrl-C stops the three in order and through us."""
+    foreign = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "RUNTIME_DIRECTORY")
+    with subprocess.Popen(
+        [sys.executable, "-P", "-m", *map(str, command)],
+        stdin=subprocess.DEVNULL,
+        env={name: value for name, value in os.environ.items() if name not in foreign},
+        start_new_session=True,
+        preexec_fn=_end_with_parent if sys.platform == "linux" else None,
+        **streams,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_STOP_S)
+            process.kill()
+
+
+def _end_with_parent() -> None:
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+def _interrupt(*_: object) -> None:
+    # A second signal must not cut the clearing up short.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def _free_endpoints(count: int) -> list[str]:
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [f"tcp://127.0.0.1:{listener.getsockname()[1]}" for listener in held]
+
+
+def _failure(what: str, log: Path) -> FlickerdError:
+    last = log.read_text(errors="replace").splitlines()[-_LOG_LINES:]
+    return FlickerdError("\n".join([f"{what}. The log ends:", *last]))
