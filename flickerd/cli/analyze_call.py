@@ -1,18 +1,20 @@
 """The options of `flickerd analyze`, checked before any file is read."""
 
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, field_validator
 
+from flickerd.cli.selection import _moment as moment
 from flickerd.config import Limits, Method, Section
 from flickerd.errors import InputError
 from flickerd.measure.block import to_ns
+from flickerd.records import STORED_TOPICS, topics_in
 from flickerd.sources.recording import MAX_VALUE, TIME_RANGE_NS, Hints
 
-Topic = Literal["flicker", "plt", "event", "spectrum", "cycles", "live"]
+_TOPICS = (*STORED_TOPICS, "cycles", "live")
 _Size = Annotated[float, Field(gt=0, lt=MAX_VALUE)]
 _Ohm = Annotated[float, Field(ge=0, lt=MAX_VALUE)]
 
@@ -36,15 +38,19 @@ class Call(Section):
     settle_s: Annotated[float, Field(ge=0, le=86_400)] | None
     config: Path | None
     point: list[str] | None
-    topics: frozenset[Topic]
+    topics: frozenset[str]
     as_json: bool
     report: Path | None
     limits: Limits | None
 
     @classmethod
     def checked(cls, options: Mapping[str, Any]) -> "Call":
+        parsed = {
+            "topics": topics_in(options["topics"], _TOPICS),
+            "start": moment("--start", options["start"]),
+        }
         try:
-            call = cls.model_validate(options)
+            call = cls.model_validate({**options, **parsed})
         except ValidationError as error:
             problem = error.errors()[0]
             name = str(problem["loc"][0])
@@ -56,25 +62,6 @@ class Call(Section):
             raise InputError(conflict)
         return call
 
-    @field_validator("start", mode="before")
-    @classmethod
-    def _read_start(cls, text: str | None) -> datetime | None:
-        if text is None:
-            return None
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            raise ValueError("give a time such as 2026-01-05T00:09:00Z") from None
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-        if to_ns(moment) not in TIME_RANGE_NS:
-            raise ValueError("give a time in the years 1900 to 2199")
-        return moment
-
-    @field_validator("topics", mode="before")
-    @classmethod
-    def _read_topics(cls, text: str) -> list[str]:
-        return [topic.strip().lower() for topic in text.split(",")]
-
     @field_validator("limits", mode="before")
     @classmethod
     def _read_limits(cls, text: str | None) -> dict[str, str] | None:
@@ -84,6 +71,10 @@ class Call(Section):
         return {key.replace("-", "_") or "preset": value for key, _, value in items}
 
     def _conflict(self) -> str | None:
+        if self.start and to_ns(self.start) not in TIME_RANGE_NS:
+            return f"--start {self.start:%Y-%m-%d}: give a time in the years 1900 to 2199."
+        if self.thevenin == "fixed" and self.initial_ohm == (0, 0):
+            return "--initial-ohm 0 0 would hide the load's flicker. Give the supply's impedance."
         if self.point and not self.config:
             return "--point names a point of a configuration. Give --config FILE too."
         if self.topics & {"cycles", "live"} and not self.as_json:

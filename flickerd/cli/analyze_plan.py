@@ -86,7 +86,8 @@ def _group_by_card(
     asked = [name.strip() for option in call.point or () for name in option.split(",")]
     if unknown := [name for name in asked if name not in names]:
         raise InputError(
-            f"--point {unknown[0]}: {call.config} has no such point. Give one of: {', '.join(names)}."
+            f"--point {unknown[0]}: {call.config} has no such point. "
+            f"Give one of: {', '.join(names)}."
         )
     points = [point for point in config.point if point.name in (asked or names)]
     groups: dict[tuple[int, ...], list[Point]] = {}
@@ -185,8 +186,7 @@ def _rms_job(
 ) -> Job:
     from flickerd.sources import rms_columns
 
-    declared = call.mains_hz or (config.grid.mains_hz if config else None)
-    mains_hz = _mains(call, config, rms_columns.mains_of(run, declared), notes)
+    mains_hz = _mains(call, config, rms_columns.mains_of(run), notes)
     log = rms_columns.find_columns(run, call.v2, call.p, call.q, notes)
     settings = Settings(
         rate_hz=run.rate_hz,

@@ -155,6 +155,13 @@ def _three_phase(found: Survey, group: Sequence[int]) -> bool:
     )
 
 
+def _lettered(names: Sequence[str]) -> bool:
+    """Whether three names differ only in the letter of the phase."""
+    columns = zip(*(name.lower() for name in names), strict=False)
+    differing = ["".join(letters) for letters in columns if len(set(letters)) > 1]
+    return len(set(map(len, names))) == 1 and differing in (["abc"], ["rst"])
+
+
 def _by_position(run: Joined, found: Survey, notes: list[str]) -> Roles:
     """A WAV file has no names: it holds v2; or v2, i; or v1, v2, i; each of one or three phases."""
     count = len(run.channels)
@@ -205,7 +212,10 @@ def _voltages(run: Joined, found: Survey, given: Roles) -> tuple[Group, Group]:
     named = of_kind(channels, "voltage") or [k for k, c in enumerate(channels) if not kind_of(c)]
     named = [k for k in named if k not in given.rows]
     if not named:
-        raise _ambiguous(run, range(len(channels)))
+        raise InputError(
+            f"{run.name}: no mains voltage was found: by unit and name, none of "
+            f"{listing(channels)} is a voltage. If one is, choose it with --v2."
+        )
     if not any(re.search(r"(?<![a-z\d])v_?3(?!\d)", channels[k].name, re.I) for k in named):
         v1, v2 = (tuple(k for k in named if s.search(channels[k].name)) for s in _SIDES.values())
         sides = len(v2) in (1, 3) and len(v1) in (0, len(v2)) and not set(v1) & set(v2)
@@ -213,6 +223,8 @@ def _voltages(run: Joined, found: Survey, given: Roles) -> tuple[Group, Group]:
         if sides and not (v1 and abs(abs(found.lead_deg(v1[0], v2[0])) - 120) < 15):
             return v2, v1
     require_mains(run, found, named)
+    if _lettered([channels[k].name for k in named]):
+        return tuple(named), ()
     live = [k for k in named if found.has_mains(k)]
     if kind_of(channels[live[0]]):
         # What is left of an unused or a residual input.

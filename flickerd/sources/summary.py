@@ -31,7 +31,7 @@ def summarise(file: Recording) -> dict[str, Any]:
         "format": file.format,
         "sample_rate_hz": None if file.rate_doubt else file.rate_hz,
         "samples": rows,
-        "duration_s": None if file.rate_doubt else file.span_s(rows),
+        "duration_s": None if file.rate_doubt else float(f"{file.span_s(rows):.11g}"),
         "start": start if file.dated and not file.date_doubt else None,
         "channels": [
             {"name": c.name, "unit": c.unit, "rms": math.sqrt(total / n) if n else None}

@@ -17,6 +17,8 @@ _GLIMPSE_COUNTS = (48, 600)
 _FREQUENCY_TOLERANCE = 0.06
 # Below this share of the live level, a mains-frequency tone is hum on a dead line.
 _HUM = 0.03
+# Even a square wave has more of its power than this in the fundamental.
+_TONE_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Survey:
     """One row for each stretch, and one column for each channel."""
 
     rms: Floats
-    # The strongest tone: NaN where it has under half of the power.
+    # The strongest tone: NaN where it has too little of the power.
     tone_hz: Floats
     phasor: Complexes
 
@@ -109,7 +111,7 @@ def _stretch(samples: Floats, rate_hz: float) -> tuple[Floats, Floats, Complexes
     peak = power.argmax(axis=1)
     bins = np.arange(power.shape[1])
     near = power * (abs(bins - peak[:, None]) <= 2 * size / count)
-    clear = (rms > 0) & (2 * near.sum(axis=1) > power.sum(axis=1))
+    clear = (rms > 0) & (near.sum(axis=1) > _TONE_SHARE * power.sum(axis=1))
     centre = (near * bins).sum(axis=1) / np.maximum(near.sum(axis=1), 1e-300)
     tone_hz = np.where(clear, centre * rate_hz / size, np.nan)
     # The phase at the window's middle does not depend on which bin was nearest.
