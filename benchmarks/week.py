@@ -14,10 +14,9 @@ import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
-from flickerd.measure.pipeline import Pipeline
-
 from flickerd.config_loader import load
 from flickerd.measure.block import Block, Timebase, to_ns
+from flickerd.measure.pipeline import Pipeline
 from flickerd.measure.settings import Settings
 from flickerd.service.store_writer import Store
 from hwsim import catalog
@@ -43,8 +42,8 @@ limits = {{ preset = "hv", emission_pst = 0.65, emission_plt = 0.5 }}
 """
 # Three faults in the network, a line out of service for a day, and half an hour with no card.
 CHANGES = {
-    "load.furnace1.furnace.fluctuation_pct": 6,
-    "load.furnace2.furnace.fluctuation_pct": 4,
+    "load.furnace1.furnace.fluctuation_pct": 5,
+    "load.furnace2.furnace.fluctuation_pct": 3.5,
     "source.disturbance": [
         {"at_s": 0.63 * DAY_S, "duration_s": 0.12, "level": 0.7},
         {"at_s": 2.21 * DAY_S, "duration_s": 0.3, "level": 0.55},

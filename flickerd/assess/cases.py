@@ -69,7 +69,9 @@ def _modulated(
         case = _pinst(
             system, f"{hz:.4g} Hz, {depth:g} %", shape(system.mains_hz, hz, depth), PINST_PCT
         )
-        yield replace(case, quick=hz in (0.5, 8.8, 25))
+        # The first estimate of the level is off when it spans few periods, and mends slowly.
+        settle_s = iec.TABLE_5_SETTLE_S if hz < 2 else PINST_SETTLE_S
+        yield replace(case, settle_s=settle_s, quick=hz in (0.5, 8.8, 25))
 
 
 def _changes(system: System, scale: float, tolerance_pct: float) -> Iterator[Case]:
@@ -143,7 +145,8 @@ def _phase_jumps(system: System) -> Iterator[Case]:
         for jump_deg in (size_deg, -size_deg):
             signal = signals.phase_jumps(system.mains_hz, jump_deg, times_s)
             case = _pst(system, f"{jump_deg:+g}°", signal, expected, tolerance)
-            yield replace(case, quick=jump_deg == 45)
+            # A jump's edge is part of what is metered: rounding it for 32 a cycle takes 5 % off.
+            yield replace(case, samples_per_cycle=256, quick=jump_deg == 45)
 
 
 def _clean(system: System) -> Iterator[Case]:

@@ -136,20 +136,22 @@ def _figures(week: Week, scope: Scope, *, named: bool) -> str:
     ]
     opening = f"In week {week.number} the" if named else "The"
     subject = "flicker" if scope == "total" else "load's own flicker"
-    return f"{opening} 95 % level of the {subject} was {', and '.join(parts)}."
+    plt = week.check(scope, "Plt", 95)
+    unjudged = " There is no valid Plt to judge." if plt and plt.value is None else ""
+    return f"{opening} 95 % level of the {subject} was {', and '.join(parts)}.{unjudged}"
 
 
 def _other_weeks(weeks: Sequence[Week], scope: Scope, over: set[int]) -> Iterator[str]:
     firm = {week.number for week in weeks if _firm(week, scope)}
     rest = set(range(1, weeks[-1].number + 1)) - firm
-    if firm:
-        complete = counted(len(firm), "complete week")
-        yield f"A limit was exceeded in {len(over & firm) or 'none'} of {complete}."
-    if rest:
-        yield (
-            f"{counted(len(rest), 'week')} had too little data for a final verdict"
-            + (f"; a limit was exceeded in {len(over & rest)} of them." if over & rest else ".")
-        )
+    if len(firm) > 1:
+        yield f"Of {len(firm)} complete weeks, {len(over & firm) or 'none'} exceeded a limit."
+    if len(rest) == 1:
+        so_far = ", but exceeds a limit on what there is" if over & rest else ""
+        yield f"Week {min(rest)} has too little data for a final verdict{so_far}."
+    elif rest:
+        so_far = f"; a limit is exceeded in {len(over & rest)} of them" if over & rest else ""
+        yield f"{len(rest)} weeks have too little data for a final verdict{so_far}."
 
 
 def _margins(week: Week, check: Check, outcome: Outcome) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -211,6 +211,10 @@ def weeks_of(history: History, limits: Limits, since_s: float | None = None) -> 
         )
         weeks.append(replace(week, checks=tuple(_checks(week, limits))))
     return weeks
+
+
+def from_rms(weeks: Iterable[Week], scope: Scope) -> bool:
+    return any(week.quantity(scope) in _CHOICES[scope][1:] for week in weeks)
 
 
 def _with_plt_from_rms(plt: Table, pst: Table) -> Table:

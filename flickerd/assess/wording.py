@@ -31,6 +31,10 @@ def against(value: float | None, limit: float) -> str:
     return number(value)
 
 
+def exactly(limit: float) -> str:
+    return number(limit) if round(limit, 2) == limit else f"{limit:g}"
+
+
 def utc(seconds: float, pattern: str = "%Y-%m-%d %H:%M") -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime(pattern)
 
@@ -42,4 +46,4 @@ def counted(count: int, noun: str) -> str:
 def on_phase(phase: Phase | None) -> str:
     if phase == "positive":
         return " in the positive sequence"
-    return f" on phase {phase}" if phase else ""
+    return f" on phase {phase.upper()}" if phase else ""

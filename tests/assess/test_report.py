@@ -92,8 +92,8 @@ def test_three_phases_have_a_row_each_and_the_positive_sequence_has_no_pst(repor
     records = [r for p in "abc" for r in intervals(12, phase=p, pst=0.5, emission=0.4, p_w=1e6)]
     impedance = {"method": "regression", "state": "tracking", "r_ohm": 1, "x_ohm": 5}
     page = report([*records, *intervals(12, phase="positive", tfl=0.45, thevenin=impedance)])
-    assert re.search(r"Pst a 0.50 [^A-Z]* b 0.50 [^A-Z]* c 0.50 [\d. ]* Emission", page.text)
-    assert "TFL positive 0.45" in page.text
+    assert re.search(r"Pst A 0.50 [^A-Z]* B 0.50 [^A-Z]* C 0.50 [\d. ]* Emission", page.text)
+    assert "TFL Positive 0.45" in page.text
     assert "Supply impedance" in page.text
 
 
@@ -111,7 +111,7 @@ def test_months_of_data_and_a_storm_of_events_make_a_small_page(report):
     page = report([*records, *storm])
     assert len(page.html) < 700_000
     assert page.html.count("Short-term flicker</b>") == 6
-    assert "dip: 10000" in page.text
+    assert "dip (10000)" in page.text
     assert "The one restart" in page.text
     assert "week 10" in page.text
 

@@ -6,7 +6,7 @@ from flickerd.assess.report.svg import Axis, Trace, plot
 
 
 def corners(figure):
-    path = re.search(r'class="line" color="[^"]*" d="([^"]*)"', figure)[1].replace("h0", "")
+    path = re.search(r'class="line" color="[^"]*" d="([^"]*)"', figure)[1]
     return np.array(re.findall(r"[\d.]+", path), float).reshape(-1, 2)
 
 

@@ -98,14 +98,14 @@ def test_the_worst_phase_decides_and_a_flag_on_one_phase_holds_for_all():
         *intervals(12, phase="b", pst=[7] + [0.9] * 11),
         *intervals(12, phase="positive", tfl=5),
     ]
-    assert "Pst 0.90 on phase b" in words(verdict(records)[0])
+    assert "Pst 0.90 on phase B" in words(verdict(records)[0])
 
 
 def test_one_bad_complete_week_fails_the_period():
     found = verdict(intervals(2 * WEEK + 6, pst=np.repeat([1.0, 0.1, 3], [WEEK, WEEK, 6])))[0]
     assert (found.outcome, found.qualifiers) == ("exceeds", ())
     assert "In week 1" in words(found)
-    assert "1 of 2 complete weeks" in words(found)
+    assert "Of 2 complete weeks, 1 exceeded" in words(found)
 
 
 def test_a_bad_hour_after_a_good_week_is_told_but_does_not_overturn_it():

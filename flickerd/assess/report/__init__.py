@@ -109,6 +109,7 @@ def _listed(events: Sequence[Event]) -> list[Event]:
     """Takes from each kind in turn, so that a storm of one kind hides no other."""
     by_kind: dict[str, list[Event]] = defaultdict(list)
     for event in events:
-        by_kind[event.kind].append(event)
+        if event.kind != "limit":  # The plots show these better.
+            by_kind[event.kind].append(event)
     in_turn = [event for turn in zip_longest(*by_kind.values()) for event in turn if event]
     return sorted(in_turn[:EVENTS_LISTED], key=lambda event: event.start)

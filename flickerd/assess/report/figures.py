@@ -93,7 +93,7 @@ def _against_power(week: Week, own: str) -> Markup:
         Axis(LABELS[own], low=0),
         [
             Trace(
-                f"Phase {phase}" if len(phases) > 1 else "",
+                phase.upper() if phase else "",
                 week.pst.column("p_w", phase) / size_w,
                 week.pst.column(own, phase),
                 "dots",

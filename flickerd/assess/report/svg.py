@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import cycle
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ from flickerd.measure.block import Floats
 INK, ORANGE, BLUE, GREEN, PINK, SKY = COLOURS = (
     "#26323f", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#56b4e9",
 )  # fmt: skip
+_LEVEL_COLOURS = ("#b3261e", "#7b3294", "#9a6200")
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 18, 8, 36
 _DAY_S = 86_400
 _TIME_STEPS_S = (600, 1800, 3600, 7200, 10_800, 21_600, 43_200, _DAY_S, 2 * _DAY_S, 7 * _DAY_S)
@@ -62,7 +64,7 @@ def plot(
     data = [(trace, rows) for trace in traces if np.isfinite(rows := _rows(trace, x, y)).any()]
     if not data:
         return Markup()
-    width, height = (720, 200) if wide else (352, 220)
+    width, height = (720, 176) if wide else (352, 206)
     bottom = height - _BOTTOM
     across = _Scale(x, np.concatenate([rows[0] for _, rows in data]), _LEFT, width - _RIGHT)
     heights = [values for _, rows in data for values in rows[1:]]
@@ -85,7 +87,10 @@ def plot(
         x=across,
         y=up,
         paths=paths,
-        levels=[(label, float(up.pixels(level))) for label, level in levels.items()],
+        levels=[
+            (label, float(up.pixels(level)), colour)
+            for (label, level), colour in zip(levels.items(), cycle(_LEVEL_COLOURS))
+        ],
         shading="".join(
             f"M{left:.1f} {_TOP}H{max(right, left + 1):.1f}V{bottom}H{left:.1f}z"
             for left, right in _joined(across.pixels(np.reshape(shaded, (-1, 2))))
@@ -174,7 +179,8 @@ def _path(style: str, x: Floats, y: Floats, upper: Floats, floor: int) -> str:
         return "".join(
             f"M{_points(x[run], y[run])} {_points(x[run][::-1], upper[run][::-1])}z" for run in runs
         )
-    return "".join(f"M{_points(x[run], y[run])}h0" for run in runs)
+    # A value with no neighbour is drawn as a dash.
+    return "".join(f"M{_points(x[run], y[run])}" + "m-2 0h4" * (len(run) == 1) for run in runs)
 
 
 def _points(x: Floats, y: Floats) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from flickerd.assess.wording import against, counted, number, on_phase, utc
+from flickerd.assess.wording import against, counted, exactly, number, on_phase, utc
 
 _ENVIRONMENT = Environment(
     loader=PackageLoader("flickerd.assess", "report"),
@@ -15,7 +15,7 @@ _ENVIRONMENT = Environment(
     lstrip_blocks=True,
 )
 _ENVIRONMENT.filters.update(
-    number=number, against=against, utc=utc, counted=counted, on_phase=on_phase
+    number=number, against=against, utc=utc, counted=counted, exactly=exactly, on_phase=on_phase
 )
 
 
