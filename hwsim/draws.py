@@ -25,7 +25,8 @@ class Draws:
         z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         z ^= z >> np.uint64(31)
-        return ((z >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
+        mantissa: Floats = (z >> np.uint64(12)).astype(np.float64)
+        return (mantissa + 0.5) / 2**52
 
     def noise(
         self, start_s: float, span_s: int, rate_hz: int, corner_hz: float, band_hz: float
