@@ -175,7 +175,9 @@ def weeks_of(history: History, limits: Limits, since_s: float | None = None) -> 
         int(s) for s, flags in zip(pst.start_s, pst.flags, strict=True) if "partial" not in flags
     ]
     starts = whole or pst.start_s.tolist()
-    origin = starts[0] if since_s is None else math.ceil(since_s / INTERVAL_S) * INTERVAL_S
+    origin = starts[0]
+    if since_s is not None:
+        origin = min(origin, math.ceil(since_s / INTERVAL_S) * INTERVAL_S)
     first_s, last_s = int(pst.start_s[0]), int(pst.start_s[-1]) + INTERVAL_S
     indices = sorted({(start_s - origin) // WEEK_S for start_s in starts})
     weeks = []

@@ -4,6 +4,8 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from flickerd.assess.report import PointInfo, write_report
 from flickerd.config import Limits
@@ -143,3 +145,32 @@ def test_odd_values_give_a_page_with_no_nan_in_it(report, value):
 def test_a_place_that_cannot_be_written_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent.*directory that exists"):
         write_report([], {}, "north", tmp_path / "absent" / "report.html")
+
+
+LEVEL = st.none() | st.floats(0, 50)
+RUN = st.fixed_dictionaries(
+    dict.fromkeys(["pst", "pst_from_rms", "tfl", "dfl", "emission", "background", "p_w"], LEVEL)
+    | {
+        "count": st.sampled_from([1, 2, 12, 30]),
+        "start": st.sampled_from([0, 0.5, 3, 1000, 5000]).map(lambda k: START + k * STEP),
+        "phase": st.sampled_from([None, None, "a", "b", "positive"]),
+        "direction": st.sampled_from([None, "upstream", "none"]),
+        "flags": st.sampled_from([(), (), ("partial",), ("gap",)]),
+        "cautions": st.sampled_from([(), ("wiring",), ("fast_fluctuation", "from_the_future")]),
+    }
+)
+LIMITS = st.builds(
+    Limits,
+    **dict.fromkeys(["pst", "plt", "emission_pst", "emission_plt"], st.sampled_from([None, 1])),
+)
+
+
+@settings(max_examples=60)
+@given(st.lists(RUN, max_size=4), LIMITS)
+def test_any_mixture_of_short_runs_gives_a_page_with_no_final_verdict(tmp_path, runs, limits):
+    records = [record for run in runs for record in intervals(**run)]
+    write_report(records, {"p": PointInfo(limits)}, "north", tmp_path / "r.html")
+    for headline in re.findall(
+        r"<h3>((?:Flicker|This load).*)</h3>", (tmp_path / "r.html").read_text()
+    ):
+        assert "provisional" in headline or "not known" in headline

@@ -72,8 +72,8 @@ def _exceedance(week: Week, colours: dict[str, str], phase: Phase | None) -> Mar
     for name, colour in colours.items():
         values = week.pst.column(name, phase)
         falling = np.sort(values[np.isfinite(values)])[::-1]
-        percent = np.arange(len(falling)) * 100 / max(1, len(falling))
-        traces.append(Trace(LABELS[name], percent, falling, "line", colour))
+        steps_pct = np.repeat(np.linspace(0, 100, len(falling) + 1), 2)[1:-1]
+        traces.append(Trace(LABELS[name], steps_pct, np.repeat(falling, 2), "line", colour))
     return plot(
         f"Exceedance{on_phase(phase)}",
         Axis("Share of valid intervals above this level, %", 0, 100),
