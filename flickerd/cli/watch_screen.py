@@ -156,9 +156,10 @@ class Screen:
         long_term = {
             label(r): r for r in reversed(self._recent("plt", points)) if isinstance(r, Plt)
         }
+        ends = [(record.run, record.end) for record in intervals]
+        intervals.sort(key=lambda record: (ends.index((record.run, record.end)), _place(record)))
         shown: list[Flicker | Plt] = [*intervals[: max(rows - len(long_term), rows // 2, 1)]]
-        shown.sort(key=lambda r: ([each.end for each in intervals].index(r.end), label(r)))
-        shown = [*shown, *sorted(long_term.values(), key=label)][:rows]
+        shown = [*shown, *sorted(long_term.values(), key=_place)][:rows]
         lines = _table(RESULT_HEADINGS, [_result(record) for record in shown])
         for record, line in zip(shown, lines[1:], strict=True):
             line.stylize("yellow" if record.flags else "")
@@ -198,8 +199,8 @@ def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Text]
     return [_line(join(line), "" if n else "bold") for n, line in enumerate(lines)]
 
 
-def _peak(values: Iterable[float | None]) -> float:
-    return max((value or 0 for value in values), default=0)
+def _peak(values: Iterable[float | None]) -> float | None:
+    return max((value for value in values if value is not None), default=None)
 
 
 def _trace(values: Sequence[float | None], rows: int, bars: str) -> list[str]:
@@ -210,6 +211,10 @@ def _trace(values: Sequence[float | None], rows: int, bars: str) -> list[str]:
         "".join(bars[min(max(height - row * steps, 0), steps)] for height in heights)
         for row in reversed(range(rows))
     ]
+
+
+def _place(record: Record) -> tuple[str, str]:
+    return record.point, record.phase or ""
 
 
 def _name(record: Record) -> str:

@@ -1,10 +1,12 @@
 """The database file: its tables, and how to open, read and write it. docs/store.md describes it."""
 
 import json
+import os
+import shutil
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -89,6 +91,18 @@ def is_damage(error: BaseException) -> bool:
 
 def is_lock(error: BaseException) -> bool:
     return _code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+
+
+def cause(path: Path, error: BaseException) -> str:
+    """Why a write failed, and the fix. SQLite often says no more than "disk I/O error"."""
+    if is_lock(error):
+        return "it is locked; close the program that has it open"
+    with suppress(OSError):
+        if shutil.disk_usage(path.parent).free < 16 * PAGE_BYTES:
+            return "the disk is full; free some space"
+        if not all(os.access(p, os.W_OK) for p in (path.parent, path) if p.exists()):
+            return "it is read-only; check the mount and the directory's owner"
+    return f"{getattr(error, 'strerror', None) or error}; check the disk and store.directory"
 
 
 def size_of(path: Path) -> int:

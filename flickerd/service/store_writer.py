@@ -95,14 +95,14 @@ class Store:
         self._next_turn = time.monotonic() + TURN_S
         with self._guard():
             db = self._flush(BATCH_ROWS)
-            if self._fault:
-                log.info("the store is writable again", backlog=len(self.backlog))
-                self._fault = None
             if self._salvage:
                 self._salvage_some(db)
             elif not self.backlog:
                 self.retention.step(db)
                 next(self._scrub)
+            if self._fault:
+                log.info("the store is writable again", backlog=len(self.backlog))
+                self._fault = None
 
     def history(self, topic: str, point: str, after_seq: int) -> Iterator[bytes]:
         stream = (topic, point)
@@ -220,15 +220,15 @@ class Store:
         self.errors += 1
         self._scrub = scrub(self._reading)
         self._next_turn = time.monotonic() + TURN_S
-        fault: str | None = f"Cannot write {self.path}: {error}. Results wait in memory."
+        fault: str | None = f"Cannot write {self.path}: {fmt.cause(self.path, error)}"
         # A disk that ruins every new database must not be filled with them.
         allowance = SET_ASIDE_AT_ONCE + (time.monotonic() - self._started) // SET_ASIDE_EVERY_S
         if fmt.is_damage(error) and len(self.set_aside) < allowance:
             try:
                 # Before closing, which would copy the log into the damaged file.
                 place = salvage.set_aside(self.path)
-            except OSError as cause:
-                fault = f"{self.path} is damaged and cannot be set aside: {cause.strerror}"
+            except OSError as refusal:
+                fault = f"Cannot set the damaged {self.path} aside: {fmt.cause(self.path, refusal)}"
             else:
                 log.error("set a damaged database aside", cause=str(error), place=str(place))
                 self.set_aside.append(place)

@@ -1,14 +1,17 @@
 import json
 import math
 import socket
+import tomllib
 
 import pytest
 import zmq
 
 from flickerd.errors import InputError
 from flickerd.records import Cycles, Live
+from flickerd.service import security
 from flickerd.service.outlet import Outlet
 from flickerd.service.store import read_json
+from tests.support.docs import blocks
 from tests.support.outlet import (
     START,
     Station,
@@ -124,3 +127,11 @@ def test_a_port_in_use_is_named_and_nothing_is_left_bound(tmp_path):
         with pytest.raises(InputError, match=rf"{query} \(publish.query\).*already in use"):
             Outlet(config)
     Outlet(config).close()
+
+
+def test_the_manuals_store_and_metrics_settings_are_accepted(tmp_path):
+    text = "".join(blocks("docs/store.md", "toml") + blocks("docs/metrics.md", "toml"))
+    config = outlet_config(tmp_path, **tomllib.loads(text))
+    assert config.store.retention_days
+    assert config.metrics
+    assert security.check(config) == []
