@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, field_validator
 
-from flickerd.cli.selection import _moment as moment
+from flickerd.cli.selection import moment
 from flickerd.config import Limits, Method, Section
 from flickerd.errors import InputError
 from flickerd.measure.block import to_ns

@@ -14,17 +14,17 @@ Until = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time
 
 
 def period(since: str | None, until: str | None) -> tuple[datetime | None, datetime | None]:
-    start, end = _moment("--since", since), _moment("--until", until)
+    start, end = moment("--since", since), moment("--until", until)
     if start and end and end <= start:
         raise InputError(f"--until {until} is not after --since {since}. Give a later --until.")
     return start, end
 
 
-def _moment(option: str, text: str | None) -> datetime | None:
+def moment(option: str, text: str | None) -> datetime | None:
     if text is None:
         return None
     try:
-        moment = datetime.fromisoformat(text.strip().upper())
-        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+        time = datetime.fromisoformat(text.strip().upper())
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         raise InputError(f"{option} {text!r} is not a time. Write it in {_FORM}.") from None

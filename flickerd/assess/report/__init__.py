@@ -45,7 +45,7 @@ def write_report(
             histories[record.point].add(record)
         elif isinstance(record, Spectrum):
             spectra[record.point].add(record)
-    sections = [
+    sections: list[dict[str, Any]] = [
         _section(name, history, points.get(name, PointInfo()), since)
         | {"spectrum": spectra[name].render(history.valid_pst())}
         for name, history in histories.items()
