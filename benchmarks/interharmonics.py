@@ -16,6 +16,13 @@ from hwsim import catalog
 FIELDS = ("phasor_group", "pair_sum_group", "magnitude_group", "pst_scaled", "pst_modelled")
 LEAST_CORRELATION, MOST_MEAN_ERROR_PCT = 0.95, 5.0
 LAMP_V = {50: 230, 60: 120}
+TEST_POINTS = (
+    (1, 0.5, "Sine, 0.5 Hz"),
+    (1, 2, "Sine, 2 Hz"),
+    (1, 8.8, "Sine, 8.8 Hz"),
+    (5, 1, "Steps, 1 a minute"),
+    (5, 110, "Steps, 110 a minute"),
+)
 
 
 def furnaces(random, mains_hz, compensated):
@@ -28,6 +35,16 @@ def furnaces(random, mains_hz, compensated):
             "compensation": random.uniform(0.7, 0.98) if compensated else 0,
         }
     return catalog.load("two-furnaces", overrides, seed=int(random.integers(2**31)))
+
+
+def print_test_points(mains_hz):
+    """Where the estimates fail: slow sines, and steps."""
+    print("\n| Test point | Pst | `pst_modelled` | `pst_scaled` |\n|---|---|---|---|")
+    for table, variable, label in TEST_POINTS:
+        scenario = catalog.load(f"table{table}-{LAMP_V[mains_hz]}v-{mains_hz}hz-{variable}")
+        flicker, spectrum = measure(scenario, ["v2"], ("groups",), LAMP_V[mains_hz])
+        values = flicker.pst, spectrum.pst_modelled, spectrum.pst_scaled
+        print(f"| {label} | {' | '.join(f'{value:.2f}' for value in values)} |")
 
 
 def main():
@@ -55,6 +72,7 @@ def main():
         mean_error_pct[field] = np.abs(errors_pct).mean()
         errors = f"{mean_error_pct[field]:.1f} % | {max(errors_pct, key=abs):+.1f} %"
         print(f"| `{field}` | {correlation[field]:.3f} | {errors if 'pst' in field else '|'} |")
+    print_test_points(options.mains_hz)
     met = (
         correlation["phasor_group"] >= max(LEAST_CORRELATION, correlation["magnitude_group"])
         and mean_error_pct["pst_modelled"] <= MOST_MEAN_ERROR_PCT

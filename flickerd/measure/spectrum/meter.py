@@ -13,7 +13,7 @@ from flickerd.measure.spectrum.interharmonics import Interharmonics
 from flickerd.measure.spectrum.legacy import EarlierMethods
 from flickerd.measure.spectrum.windows import SynchronisedWindows, rms_phasors
 
-# Sensitive enough for any use, and a stored record stays a few kilobytes.
+# Finer than the converter, and a stored record stays a few kilobytes.
 _SIGNIFICANT_DIGITS = 6
 
 

@@ -49,3 +49,9 @@ def test_weights_from_a_curve_replace_the_built_in_ones_and_end_where_it_ends():
     fields = measure(modulated(3, {10: 1, 20: 1}), PART, curves=curves)
     assert fields["phasor_group"] == pytest.approx(2 * 0.005, rel=1e-3)
     assert fields["curves"] == {"weights": "motor.csv"}
+
+
+def test_steps_on_the_edges_of_windows_are_all_but_unseen():
+    # Table 5 puts these steps at a Pst over 1. The first window begins with the second cycle.
+    steps = 1 + 0.012 * ((times(20) - 1 / 60) % 2 >= 1)
+    assert measure(tones(20, (60, 100, -90)) * steps, PART)["pst_modelled"] < 0.05

@@ -3,18 +3,15 @@
 import numpy as np
 import pytest
 
-from flickerd.measure.block import Block, Timebase
-from flickerd.measure.pipeline import Pipeline
-from tests.support.spectrum import settings_of, tones
+from tests.support.measuring import measure, of
+from tests.support.spectrum import settings_of, times, tones
 
-SETTLE_S, SECONDS = 20, 30
+SETTLE_S, SECONDS = 4, 10
 
 
 def spectrum_of(wave, mains_hz, rate_hz=1920, **changes):
     settings = settings_of(mains_hz=mains_hz, rate_hz=rate_hz, settle_s=SETTLE_S, **changes)
-    pipeline = Pipeline(settings)
-    block = Block(np.atleast_2d(wave), 0, Timebase(SETTLE_S * rate_hz, 0, rate_hz))
-    (record,) = (r for r in pipeline.push(block) + pipeline.finish() if r.topic == "spectrum")
+    (record,) = of(measure(wave, settings), "spectrum")
     return record
 
 
@@ -36,3 +33,17 @@ def test_a_clean_sine_leaks_under_a_hundredth_of_a_percent(frequency_hz, rate_hz
     assert components.pop(mains_hz // 5) == pytest.approx(100, rel=1e-3)
     assert max(components) < 0.01
     assert 5 * len(components) <= rate_hz / oversample / 2
+
+
+def test_three_phases_each_get_their_own_spectrum_however_the_input_is_cut():
+    t = times(SECONDS)
+    depth = np.array([[0.002], [0.004], [0.006]]) * np.sin(2 * np.pi * 10 * t)
+    wave = (1 + depth) * [tones(SECONDS, (60, 100, deg)) for deg in (0, -120, 120)]
+    settings = settings_of(phases=3, settle_s=SETTLE_S)
+    whole, cut = (of(measure(wave, settings, c), "spectrum") for c in ([], range(1, len(t), 701)))
+    assert [r.phase for r in whole] == ["a", "b", "c"]
+    assert [r.pairs[1] for r in whole] == pytest.approx([0.002, 0.004, 0.006], rel=1e-3)
+    for one, other in zip(whole, cut, strict=True):
+        assert other.components == pytest.approx(one.components, rel=1e-5, abs=1e-5)
+        assert other.histograms["channels"] == one.histograms["channels"]
+        assert other.legacy["uhp"]["weighted_pct"] == one.legacy["uhp"]["weighted_pct"]
