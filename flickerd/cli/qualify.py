@@ -67,6 +67,7 @@ def _reading(result: "Result") -> str:
 
 def _row(result: "Result") -> str:
     case = result.case
+    missed = f", but misses our {result.missed_goal_pct:g} % goal" if result.missed_goal_pct else ""
     return _ROW.format(
         f"{case.system.lamp_v} V {case.system.mains_hz} Hz",
         case.point,
@@ -74,7 +75,7 @@ def _row(result: "Result") -> str:
         _reading(result),
         "" if result.error_pct is None else f"{result.error_pct:+.2f} %",
         f"{case.low:g} or more" if case.expected is None else f"{case.low:.3f} to {case.high:.3f}",
-        "pass" if result.passed else "FAIL",
+        f"pass{missed}" if result.passed else "FAIL",
     )
 
 
@@ -86,4 +87,6 @@ def _summary(title: str, results: list["Result"]) -> str:
         worst = f"lowest {_reading(min(results, key=lambda r: r.measured or 0))}"
     else:
         worst = f"highest Pst {_reading(max(results, key=lambda r: r.measured or 0))}"
+    if missed := sum(r.passed and bool(r.missed_goal_pct) for r in results):
+        worst += f"; {missed} within the standard's tolerance but not our own goal"
     return f"{title:<30}{sum(r.passed for r in results):>4} of {len(results):>3} pass, {worst}"

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,6 +12,7 @@ from flickerd.assess.qualify import run
 from flickerd.cli.qualify import command
 from flickerd.errors import FlickerdError, InputError
 from flickerd.measure import iec_tables
+from tests.support.docs import ROOT, blocks
 
 
 def named(case):
@@ -65,3 +67,23 @@ def test_a_point_out_of_tolerance_fails_the_command(monkeypatch, capsys):
 def test_an_unknown_table_is_refused_with_the_known_ones(name, why):
     with pytest.raises(InputError, match=f"{why}.*scaled"):
         command(tables=name)
+
+
+def test_only_the_largest_slowest_steps_are_let_off_our_goal_and_they_say_so(monkeypatch, capsys):
+    let_off = [case for case in cases("scaled") if case.high > 1.0201 * case.expected]
+    assert [(case.point[:10], case.low, case.high) for case in let_off] == [
+        ("1 a minute", 4.75, 5.25)
+    ] * 4
+    monkeypatch.setitem(TABLES, "scaled", ("Scaled", lambda s: let_off[:1] * (s == (120, 60))))
+    command(tables="scaled")
+    assert "pass, but misses our 2 % goal" in capsys.readouterr().out
+
+
+def test_the_manuals_options_are_the_commands():
+    (block,) = blocks("docs/conformance.md", "sh")
+    named = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/conformance.md").read_text(), re.M))
+    assert named | {"9"} == set(TABLES)
+    usage = subprocess.check_output(
+        [sys.executable, "-m", "flickerd", "qualify", "--help"], text=True, env={"NO_COLOR": "1"}
+    )
+    assert all(option in usage for option in re.findall(r"--\w+", block))
