@@ -27,12 +27,14 @@ from flickerd.records import Direction
 PRODUCTS = ("vv", "ii", "vi", "vd", "id", "dd")
 
 _NEGLIGIBLE_PST = 0.1
-# By the cubic summation law, a source of half the other's size is a ninth of the total.
-_MINOR = 0.5
+# By the cubic summation law, a source of half the other's size is a ninth of the total;
+# one a little smaller than that is minor.
+_MINOR = 0.45
 # Cycle rms follows up to 13.5 Hz. A single step has less than a tenth of its weight above this.
 _FAST_HZ = 14.25
 _FAST_SHARE = 1 / 3
 _RINGING_S = 0.5
+_LEAD_S = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,23 +49,35 @@ class Ledger:
     """Block 3's output for each product and phase, and the slow mean that it is relative to."""
 
     def __init__(self, products: int, phases: int, rate_hz: float, lamp_v: int) -> None:
-        # Only a clock stepped backward makes an interval longer, and that one is flagged.
+        # Only settling, or a clock stepped backward, lasts longer; the ledger then starts over.
         capacity = math.ceil(1.02 * INTERVAL_S * rate_hz)
         self._values = np.empty((2, products * phases, capacity), dtype=np.float32)
         self._times_s = np.empty(capacity)
         self._phases, self._rate_hz, self._scale = phases, rate_hz, lamp.pinst_scale(lamp_v)
-        self._count = 0
+        # The first `_lead` columns come before the interval, and only run block 4's filter in.
+        self._count = self._lead = self._unbroken = 0
+
+    def restart(self) -> None:
+        self._unbroken = 0
+        if self._count == self._lead:
+            self.clear()
 
     def clear(self) -> None:
-        self._count = 0
+        lead = min(self._unbroken, round(_LEAD_S * self._rate_hz))
+        last = slice(self._count - lead, self._count)
+        self._values[..., :lead], self._times_s[:lead] = (
+            self._values[..., last],
+            self._times_s[last],
+        )
+        self._count = self._lead = self._unbroken = lead
 
     def add(self, weighted: Floats, slow_mean: Floats, start_s: float) -> None:
-        count = min(weighted.shape[1], len(self._times_s) - self._count)
+        if self._count + weighted.shape[1] > len(self._times_s):
+            self.clear()
+        count = weighted.shape[1]
+        self._unbroken += count
         span = slice(self._count, self._count + count)
-        self._values[0, :, span], self._values[1, :, span] = (
-            weighted[:, :count],
-            slow_mean[:, :count],
-        )
+        self._values[0, :, span], self._values[1, :, span] = weighted, slow_mean
         self._times_s[span] = start_s + np.arange(count) / self._rate_hz
         self._count += count
 
@@ -107,7 +121,8 @@ class Ledger:
         """Blocks 4 and 5."""
         power = self._scale * weighted**2 + 1e-30
         opening = power[: math.ceil(lamp.SMOOTHING_S * self._rate_hz)].mean(keepdims=True)
-        return pst_of(LowPass(lamp.SMOOTHING_S, self._rate_hz, opening).push(power[None])[0])
+        pinst = LowPass(lamp.SMOOTHING_S, self._rate_hz, opening).push(power[None])
+        return pst_of(pinst[0, self._lead :])
 
     def _is_fast(self, weighted: Floats) -> bool:
         length = fft.next_fast_len(len(weighted), real=True)

@@ -171,13 +171,14 @@ class Pipeline:
         books.accounted_ns = self._marked_ns = start_ns
         self._backlog = Backlog(piece.first)
         self._screening = Screening(self._settings, piece.first, self.warnings)
-        self._restart_filters()
         books.advance(start_ns)
+        self._restart_filters()
 
     def _restart_filters(self) -> None:
         self._books.disturbed_ns = None
         self._chain = Chain(self._settings, self._estimator, self._backlog.first, self._elapsed_s)
         self._telemetry = Telemetry(self._settings, self._chain)
+        self._tally.restart()
         if self._spectra:
             self._spectra.restart()
 
@@ -220,7 +221,7 @@ class Pipeline:
         books.accounted_ns = utc_ns(self._backlog.first)
         found = self._screening.push(samples, utc_ns)
         measured, line = self._chain.push(samples)
-        if line and books.settled:
+        if line:
             self._tally.line.add(*line)
         if measured:
             found += self._disturbances_in(measured)
@@ -238,8 +239,7 @@ class Pipeline:
         return self._disturbances.push(measured.cycles.refreshed_rms[self._settings.v2], utc_ns)
 
     def _distribute(self, measured: Measured) -> None:
-        if self._books.settled:
-            self._tally.add(measured)
+        self._tally.add(measured)
         if self._spectra:
             self._spectra.add(measured, self._chain)
         if "live" in self.topics:

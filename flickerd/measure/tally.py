@@ -39,6 +39,9 @@ class Tally:
             self._estimator.changes.clear()
             self._began_unsettled = not self._estimator.settled
 
+    def restart(self) -> None:
+        self._ledger.restart()
+
     @property
     def measured_s(self) -> float:
         return self._classifier.count / self._pinst_hz

@@ -13,9 +13,12 @@ import numpy as np
 from flickerd.measure.block import Complexes, Floats
 from flickerd.measure.thevenin.base import LEAST_VOLTAGE, MOST_VOLTAGE_PER_CURRENT
 
-# A change counts if it is this share of the current, and of the largest change in its second.
+# A second counts if the load's largest change in it is this share of the current.
 _LEAST_CHANGE = 0.005
 _LEAST_SHARE_OF_LARGEST = 0.25
+_STEADY_SHARE_OF_LARGEST = 0.1
+# No frequency is taken to be quieter than this share of the mean.
+_QUIETEST = 0.02
 # A second whose voltage falls further than this holds a fault.
 _DEEPEST_SAG = 0.8
 _NOISE_FLOOR = 1e-6  # of the voltage: keeps a noiseless signal's weights finite
@@ -60,46 +63,77 @@ def solve(v: Complexes, i: Complexes, d: Complexes) -> Complexes:
     return np.asarray(((d * v.conj()).imag + 1j * (v * i.conj()).imag) / (i * d.conj()).imag)
 
 
-@cache
-def _without_trend(count: int) -> Complexes:
-    trend = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3))[0]
-    return (np.eye(count) - trend @ trend.T).astype(complex)
-
-
-def gather(seconds: Complexes, end_s: Floats, nominal_v: float) -> Evidence:
+def gather(
+    seconds: Complexes, end_s: Floats, nominal_v: float, likely_ohm: complex | None
+) -> Evidence:
     """`seconds` holds v, i and d for each second; each shares its last phasor with the next."""
     size = np.abs(seconds[:2])
     level_v, level_i = size.max(axis=2)
-    lowest_v = size[0].min(axis=1)
-    healthy = (lowest_v > np.maximum(LEAST_VOLTAGE * nominal_v, _DEEPEST_SAG * level_v)) & (
-        level_i > 0
-    )
+    healthy = size[0].min(axis=1) > np.maximum(LEAST_VOLTAGE * nominal_v, _DEEPEST_SAG * level_v)
     if not healthy.all():
         seconds, end_s = seconds[:, healthy], end_s[healthy]
         level_v, level_i = level_v[healthy], level_i[healthy]
 
-    # Turn each second at its own mean frequency. What is left of a drifting frequency is a slow
-    # trend in the differences, which is projected out. A time base that tracked the voltage would
-    # take part of each step's angle with it, and bias X.
-    count = seconds.shape[2] - 1
-    turn = np.angle((seconds[0, :, 1:] * seconds[0, :, :-1].conj()).sum(axis=1))
-    seconds = seconds * np.exp(-1j * turn[:, None] * np.arange(count + 1))
+    changes = _changes(seconds)
+    count = changes.shape[2]
+    own_size = np.abs(changes[3])
+    largest = own_size.max(axis=1)
+    large = own_size > _LEAST_SHARE_OF_LARGEST * largest[:, None]
+    # Between a stepping load's steps, u holds only its answer to other people's flicker.
+    stepping = (own_size > _STEADY_SHARE_OF_LARGEST * largest[:, None]).sum(axis=1) < count / 2
+    changes[3] *= large | ~stepping[:, None]
+    spectra = changes @ _spectrum_without_trend(count)
+
+    excitation = np.vecdot(own_size * large, own_size)
+    moved = changes[0] - changes[0].mean(axis=1, keepdims=True)
+    caused_here = (largest > _LEAST_CHANGE * level_i) & (
+        np.vecdot(moved * large, moved).real * level_i**2
+        < excitation * (MOST_VOLTAGE_PER_CURRENT * level_v) ** 2
+    )
+    if not caused_here.any():
+        return Evidence.none()
+    spectra, floor = spectra[:, caused_here], (_NOISE_FLOOR * level_v[caused_here]) ** 2
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if likely_ohm is None:
+            likely_ohm = complex(solve(*np.vecdot(spectra[3], spectra[:3]).sum(axis=1)))
+        weights = _quietness(_left_over(spectra, np.array([likely_ohm])) + floor[:, None])
+        instrument = spectra[3] * weights
+        *sums, strength = np.vecdot(instrument, spectra)
+        v, i, d = np.array(sums) / strength.real
+        z_ohm = solve(v, i, d)
+        variance = (_left_over(spectra, z_ohm) @ weights / count + floor) / strength.real
+    found = Evidence(end_s[caused_here], v, i, d, z_ohm, variance, excitation[caused_here])
+    return found if np.isfinite(variance).all() else found[np.isfinite(variance)]
+
+
+def _changes(seconds: Complexes) -> Complexes:
+    """ΔV, ΔI, ΔD and u, with each second turned at its own mean frequency.
+
+    A time base that tracked the voltage would take part of each step's angle with it, and bias X.
+    """
+    turn = np.angle(np.vecdot(seconds[0, :, :-1], seconds[0, :, 1:]))
+    seconds = seconds * np.exp(-1j * turn[:, None] * np.arange(seconds.shape[2]))
     v, i = seconds[:2]
     own = np.diff(i / v) * (v[:, 1:] + v[:, :-1]) / 2
-    own_size = np.abs(own)
-    least = np.maximum(_LEAST_CHANGE * level_i, _LEAST_SHARE_OF_LARGEST * own_size.max(axis=1))
-    counted = own_size > least[:, None]
-    changes = np.diff(seconds) @ _without_trend(count)
+    return np.concatenate([np.diff(seconds), own[None]])
 
-    excitation = (own_size**2 * counted).sum(axis=1)
-    voltage_moved = (np.abs(changes[0]) ** 2 * counted).sum(axis=1)
-    caused_here = (
-        voltage_moved * level_i**2 < excitation * (MOST_VOLTAGE_PER_CURRENT * level_v) ** 2
-    )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        sums = np.einsum("qsc,sc->qs", changes, (own * counted).conj()) / excitation
-        z_ohm = solve(*sums)
-        left = changes[0] + z_ohm.real[:, None] * changes[1] + z_ohm.imag[:, None] * changes[2]
-        noise = (np.abs(left) ** 2).mean(axis=1) + (_NOISE_FLOOR * level_v) ** 2
-        found = Evidence(end_s, sums[0], sums[1], sums[2], z_ohm, noise / excitation, excitation)
-    return found[caused_here & np.isfinite(z_ohm)]
+
+@cache
+def _spectrum_without_trend(count: int) -> Complexes:
+    """What a drifting frequency leaves in the differences is a slow trend, projected out here."""
+    trend = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3))[0]
+    return np.fft.fft(np.eye(count) - trend @ trend.T, norm="ortho")
+
+
+def _left_over(spectra: Complexes, z_ohm: Complexes) -> Floats:
+    """The power that the impedance does not explain: everyone else's doing."""
+    left = spectra[0] + z_ohm.real[:, None] * spectra[1] + z_ohm.imag[:, None] * spectra[2]
+    return np.asarray(left.real**2 + left.imag**2)
+
+
+def _quietness(power: Floats) -> Floats:
+    """A weight for each frequency, higher where the neighbours are quiet."""
+    shape = (power / power.mean(axis=1, keepdims=True)).mean(axis=0)
+    around = np.concatenate([shape[-1:], shape, shape[:1]])
+    return np.asarray(1 / (np.convolve(around, [0.25, 0.5, 0.25], "valid") + _QUIETEST))

@@ -17,6 +17,8 @@ _FORGETTING_S = 1200.0
 _LEAST_EXCITATION = 1e-3
 # What scatter cannot show: a network that is not one resistor and one inductor, and aliasing.
 _MODEL_ERROR_PCT = 1.5
+# More than the usual 2, because the weights are fitted to the same data as the impedance.
+_COVERAGE = 2.5
 _USABLE_PCT = 20.0
 _SETTLED_PCT = 10.0
 
@@ -34,6 +36,10 @@ class Regression(Estimator):
     @property
     def settled(self) -> bool:
         return super().settled and (self.uncertainty_pct or 0) <= _SETTLED_PCT
+
+    @property
+    def _fitted_ohm(self) -> complex | None:
+        return self._fit.z_ohm if self._fit and _usable(self._fit) else None
 
     def restart(self) -> None:
         self._take((len(self._waiting_s) - 1) // self.settings.mains_hz)
@@ -55,9 +61,8 @@ class Regression(Estimator):
             return
         cycles = self.settings.mains_hz
         index = np.arange(seconds)[:, None] * cycles + np.arange(cycles + 1)
-        new = gather(
-            self._waiting[:, index], self._waiting_s[index[:, -1]], self.settings.nominal_v
-        )
+        end_s = self._waiting_s[index[:, -1]]
+        new = gather(self._waiting[:, index], end_s, self.settings.nominal_v, self._fitted_ohm)
         self._waiting = self._waiting[:, seconds * cycles :]
         self._waiting_s = self._waiting_s[seconds * cycles :]
         self._now_s = self._refitted_s = float(self._waiting_s[0])
@@ -77,8 +82,7 @@ class Regression(Estimator):
         if not news:
             return
         age_s = np.minimum(self._now_s - evidence.end_s, 20 * _FORGETTING_S)
-        start = self._fit.z_ohm if self._fit and _usable(self._fit) else None
-        self._fit = found = fit(evidence, np.exp(-age_s / _FORGETTING_S), start)
+        self._fit = found = fit(evidence, np.exp(-age_s / _FORGETTING_S), self._fitted_ohm)
         if found is None:
             return
         if _usable(found) and (change := find_change(evidence, found)):
@@ -96,7 +100,7 @@ class Regression(Estimator):
         """A few fresh seconds must not displace a good estimate, unless they contradict it."""
         if self.z_ohm is None or self.uncertainty_pct is None or self._confirmed_s is None:
             return True
-        if found.differs_from(self.z_ohm, abs(self.z_ohm) * self.uncertainty_pct / 200):
+        if found.differs_from(self.z_ohm, abs(self.z_ohm) * self.uncertainty_pct / 100 / _COVERAGE):
             self._switch(self.z_ohm, found, self._confirmed_s, self._confirmed_s)
             return True
         overdue = self._now_s - self._confirmed_s > STALE_S / 2
@@ -114,8 +118,8 @@ class Regression(Estimator):
 
 
 def _uncertainty_pct(found: Fit) -> float:
-    """A radius around the estimate, with a coverage factor of 2."""
-    return math.hypot(200 * found.sigma_ohm / abs(found.z_ohm), _MODEL_ERROR_PCT)
+    """The radius around the estimate that holds the truth about 95 times in 100."""
+    return math.hypot(100 * _COVERAGE * found.sigma_ohm / abs(found.z_ohm), _MODEL_ERROR_PCT)
 
 
 def _usable(found: Fit) -> bool:
