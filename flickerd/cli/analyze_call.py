@@ -12,6 +12,7 @@ from flickerd.config import Limits, Method, Section
 from flickerd.errors import InputError
 from flickerd.measure.block import to_ns
 from flickerd.records import STORED_TOPICS, topics_in
+from flickerd.sources.delimited import read_number
 from flickerd.sources.recording import MAX_VALUE, TIME_RANGE_NS, Hints
 
 _TOPICS = (*STORED_TOPICS, "cycles", "live")
@@ -64,11 +65,14 @@ class Call(Section):
 
     @field_validator("limits", mode="before")
     @classmethod
-    def _read_limits(cls, text: str | None) -> dict[str, str] | None:
+    def _read_limits(cls, text: str | None) -> dict[str, object] | None:
         if text is None:
             return None
         items = [item.rpartition("=") for item in text.lower().replace(" ", "").split(",")]
-        return {key.replace("-", "_") or "preset": value for key, _, value in items}
+        return {
+            key.replace("-", "_") or "preset": read_number(value) or value
+            for key, _, value in items
+        }
 
     def _conflict(self) -> str | None:
         if self.start and to_ns(self.start) not in TIME_RANGE_NS:

@@ -73,9 +73,8 @@ class Comtrade(Timed):
                 )
             self._data, self._offset, self._bytes = data, 0, data.stat().st_size
             return head
-        sections = _SECTION.finditer(head)
-        marks = {}
-        for mark in sections:
+        marks: dict[bytes, re.Match[bytes]] = {}
+        for mark in _SECTION.finditer(head):
             marks.setdefault(mark[1].upper(), mark)
             if b"DAT" in marks:
                 break
@@ -146,7 +145,7 @@ class Comtrade(Timed):
         """The time before each of these rows. Rows past the last rate's end keep that rate."""
         ends = np.maximum.accumulate([last for _, last in self._rates])[:-1]
         segment = np.searchsorted(ends, np.arange(first, first + count), side="right")
-        return 1 / np.array([rate for rate, _ in self._rates])[segment]
+        return np.take([1 / rate for rate, _ in self._rates], segment)
 
     def _tables(self, channels: Sequence[int]) -> Iterator[Floats]:
         """The whole file in pieces: sample numbers, timestamps, then the channels' values."""

@@ -139,7 +139,7 @@ def _rates(lines: _Lines, frequency: list[str]) -> tuple[list[tuple[float, int]]
         count = lines.value(frequency, 0, what)
     else:
         count, fields = lines.value(fields, 0, what), lines.fields("the sample rate")
-    rates = []
+    rates: list[tuple[float, int]] = []
     what = "a sample rate and the number of its last sample"
     while not re.search(r"[/:]", lines.text) and len(rates) < max(count, 1):
         rates.append(

@@ -129,7 +129,7 @@ class Csv(Timed):
                 yield times * self._stretch, values
             else:
                 # Empty rows are a gap only if values follow them.
-                known = np.isfinite(values).any(axis=0)
+                known = np.asarray(np.isfinite(values).any(axis=0))
                 kept = len(known) - int(known[::-1].argmax()) if known.any() else 0
                 yield (count + np.arange(kept)) / self.rate_hz, values[:, :kept]
                 count += len(known)

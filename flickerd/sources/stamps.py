@@ -65,7 +65,7 @@ def find_jumps(times: Floats, period_s: float) -> Jumps:
     uneven = _rate_changes(late, middles, sharp > 0, float(np.quantile(fall, 0.9)))
     jumps += sharp
     if not uneven:
-        jumps += _buried_jumps(late, middles, band)
+        jumps += _buried_jumps(late, middles, band, sharp > 0)
     at = np.flatnonzero(jumps)
     return Jumps(firsts[at + 1], jumps[at], float(band.max() + apart.max() - 1), uneven)
 
@@ -73,22 +73,23 @@ def find_jumps(times: Floats, period_s: float) -> Jumps:
 def _rate_changes(late: Floats, middles: Floats, jumped: NDArray[np.bool_], band: float) -> bool:
     if ndimage.minimum_filter1d(jumped.view(np.uint8), 32, mode="constant").any():
         return True
-    lag = min(4 * _REACH, len(late) // 2)
+    lag = min(8 * _REACH, len(late) // 2)
     allowed = _RATE_CHANGE * (middles[lag:] - middles[:-lag]) + 2 * band + 1
     return bool((abs(late[lag:] - late[:-lag]) > allowed).any())
 
 
-def _buried_jumps(late: Floats, middles: Floats, band: Floats) -> Floats:
-    """Losses that are smaller than the jitter, from the mean lateness before and after."""
+def _buried_jumps(late: Floats, middles: Floats, band: Floats, sharp: NDArray[np.bool_]) -> Floats:
+    """What the mean lateness before and after adds: losses smaller than the jitter, and the
+    errors in the sizes of the sharp ones.
+    """
     jumps = np.zeros(len(late) - 1)
     if len(late) < 4 * _MEAN:
         return jumps
 
     def step_in_mean(values: Floats) -> Floats:
         total = np.append(0, np.cumsum(values - values[0]))
-        return (
-            np.asarray(total[2 * _MEAN :] - 2 * total[_MEAN:-_MEAN] + total[: -2 * _MEAN]) / _MEAN
-        )
+        before, here, after = total[: -2 * _MEAN], total[_MEAN:-_MEAN], total[2 * _MEAN :]
+        return np.asarray((after - 2 * here + before) / _MEAN)
 
     step, rows = step_in_mean(late), step_in_mean(middles)
     step -= np.median(step / rows) * rows
@@ -96,6 +97,10 @@ def _buried_jumps(late: Floats, middles: Floats, band: Floats) -> Floats:
     peaks = np.flatnonzero((step > least) & (step == ndimage.maximum_filter1d(step, 2 * _MEAN)))
     peaks = peaks[np.diff(peaks, prepend=-_MEAN - 1) > _MEAN]
     jumps[peaks + _MEAN - 1] = step[peaks]
+    near = ndimage.convolve1d(sharp.astype(int), np.ones(2 * _MEAN + 1, int), mode="constant")
+    jumps[near > 0] = 0
+    alone = np.flatnonzero((sharp & (near == 1))[_MEAN - 1 : _MEAN - 1 + len(step)])
+    jumps[alone + _MEAN - 1] = step[alone]
     return jumps
 
 
@@ -151,7 +156,7 @@ def _exact_period(times: Floats) -> float | None:
         spacing = np.diff(doubles)
         if np.mean(abs(spacing - np.median(spacing)) <= 1 + 0.02 * spacing) > 0.7:
             return None
-    return period_s
+    return float(steps[whole == 1].mean())
 
 
 def are_true_instants(times: Floats, values: Floats, period_s: float) -> bool:
@@ -160,11 +165,13 @@ def are_true_instants(times: Floats, values: Floats, period_s: float) -> bool:
         return False
     late = times / period_s - np.arange(len(times))
     late -= ndimage.uniform_filter1d(late, 17, mode="nearest")
-    near = ndimage.maximum_filter1d(abs(late), 21) < 1
+    late[find_jumps(times, period_s).rows] = np.inf
+    near = ndimage.maximum_filter1d(abs(late), 41) < 1
+    late[~near] = 0
     for row in values[:16]:
         # A fourth difference leaves almost nothing of an evenly sampled mains wave.
         rough, expected = np.diff(row, 4), np.diff(np.gradient(row) * late, 4)
-        usable = near[2:-2] & np.isfinite(rough + expected)
+        usable = near[:-4] & near[4:] & np.isfinite(rough + expected)
         rough, expected = rough[usable], expected[usable]
         both, power = rough @ expected, expected @ expected
         if len(rough) > 32 and both > 0.5 * math.sqrt(power * (rough @ rough)) and both > power / 2:

@@ -175,7 +175,7 @@ class Timed(Recording):
         steps = np.diff(times)
         usual = ndimage.rank_filter(steps, -4, 33, mode="mirror") if len(steps) > 33 else steps
         longest_s = min(max(_LONGEST_STEP_S, 2 / self.rate_hz), _MAX_UPSAMPLING / self.rate_hz)
-        present = np.isfinite(values).all(axis=0)
+        present = np.asarray(np.isfinite(values).all(axis=0))
         broken = (steps * self.rate_hz < 1e-4) | (steps > np.minimum(1.5 * usual, longest_s))
         breaks = np.flatnonzero(broken | ~present[1:] | ~present[:-1]) + 1
         edges = np.concatenate([[0], breaks, [len(times)]])

@@ -1,5 +1,6 @@
 """WAV, RF64 and whatever else libsndfile reads. Float samples are volts and amperes."""
 
+import io
 import re
 import struct
 from collections.abc import Iterator, Sequence
@@ -36,14 +37,37 @@ def riff_chunks(path: Path) -> dict[bytes, tuple[int, int]]:
     return chunks
 
 
+class _Tail(io.FileIO):
+    """A file without its first bytes."""
+
+    def __init__(self, path: Path, offset: int) -> None:
+        super().__init__(path)
+        self._offset = offset
+        self.seek(0)
+
+    def seek(self, position: int, whence: int = io.SEEK_SET, /) -> int:
+        return (
+            super().seek(position + self._offset * (whence == io.SEEK_SET), whence) - self._offset
+        )
+
+    def tell(self) -> int:
+        return super().tell() - self._offset
+
+
 class Wav(Recording):
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
         self.chunks = riff_chunks(path)
+        # The layout of the samples, if they are to be read without the header.
+        self._bare: dict[str, Any] = {}
         with self._open() as sound:
             self.format = {"WAVEX": "wav"}.get(sound.format, sound.format.lower())
             self.rate_hz = self.check_rate(hints.rate_hz or float(sound.samplerate))
-            self.rows, count, subtype = sound.frames, sound.channels, sound.subtype
+            count, subtype = sound.channels, sound.subtype
+            if self._outruns_header() and subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
+                self._bare = {"samplerate": sound.samplerate, "channels": count, "subtype": subtype}
+        with self._open() as sound:
+            self.rows = sound.frames
         self.check_channel_count(count)
         self.calibrated = subtype in ("FLOAT", "DOUBLE")
         self._dtype = "float64" if subtype in ("DOUBLE", "PCM_32") else "float32"
@@ -54,7 +78,6 @@ class Wav(Recording):
         else:
             self.channels = [Channel(name, {"v": "V", "i": "A"}.get(name[0], "")) for name in names]
         self._read_start()
-        self._check_length()
 
     def chunk(self, name: bytes) -> bytes:
         offset, size = self.chunks.get(name, (0, 0))
@@ -79,7 +102,14 @@ class Wav(Recording):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         try:
-            with soundfile.SoundFile(bytes(self.path)) as sound:
+            if not self._bare:
+                with soundfile.SoundFile(bytes(self.path)) as sound:
+                    yield sound
+                return
+            with (
+                _Tail(self.path, self.chunks[b"data"][0]) as tail,
+                soundfile.SoundFile(tail, format="RAW", endian="LITTLE", **self._bare) as sound,
+            ):
                 yield sound
         except soundfile.LibsndfileError as error:
             raise self.error(
@@ -101,8 +131,11 @@ class Wav(Recording):
             if 1970 < year < 2200:
                 self.start_ns, self.dated = midnight_ns + round(start_s * NS), True
 
-    def _check_length(self) -> None:
-        offset, declared = self.chunks.get(b"data", (0, 0))
+    def _outruns_header(self) -> bool:
+        """Whether samples go on past the declared size, as when the recorder was killed."""
+        if b"data" not in self.chunks:
+            return False
+        offset, declared = self.chunks[b"data"]
         if declared == _UNKNOWN_SIZE:
             declared = int.from_bytes(self.chunk(b"ds64")[8:16], "little")
         present = self.path.stat().st_size - offset
@@ -111,6 +144,14 @@ class Wav(Recording):
                 f"The file is cut short: it has {present} of the {declared} bytes of samples "
                 "that its header declares."
             )
+        with self.path.open("rb") as file:
+            file.seek(offset + min(declared + declared % 2, present))
+            after = file.read(8)
+        is_chunk = re.match(rb"[\w ]{4}", after) and int.from_bytes(after[4:], "little") < present
+        if len(after) < 8 or is_chunk or after.startswith((b"ID3", b"TAG")):
+            return False
+        self.warn("Its header was never finished. The samples are read to the end of the file.")
+        return True
 
 
 def _rows(frames: Any, channels: Sequence[int]) -> Floats:

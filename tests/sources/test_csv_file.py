@@ -50,7 +50,9 @@ FORMS = {
     "sep line": f"sep=;\n{EUROPEAN}",
     "totals": f"{CLEAN}Total,12.5,3.5\n",
     "capitals": CLEAN.upper(),
-    "index and time": each_line(CLEAN, lambda line, n=iter(range(999)): f"{next(n) or 'n'},{line}"),
+    "index and time": "".join(
+        f"{n or 'n'},{line}" for n, line in enumerate(CLEAN.splitlines(True))
+    ),
     "text column": each_line(CLEAN, lambda line: f"{line},ok"),
     "padding": CLEAN + "\0" * 300_000 + "\x1a",
     "milliseconds": csv_text(TIMES * 1e3, SAMPLES, "t_ms,v2 (V),i (A)"),
