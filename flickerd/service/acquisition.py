@@ -20,7 +20,6 @@ from flickerd.service.messages import (
     Retiring,
     Samples,
     Stop,
-    channels_of,
 )
 from flickerd.sources.card import CardError, CardReader
 
@@ -43,7 +42,7 @@ class Acquisition:
         self._queue = Channel(job.queue_fd)
         self._bookmark = Bookmark(job.bookmark_fd)
         self._clock = SampleClock(job.config.clock, self._bookmark.read())
-        channels = channels_of(job.config, job.card)
+        channels = job.config.inputs_of(job.card)
         self._reader = CardReader(job.card, channels)
         self._recorder: BackgroundRecorder | None = None
         if job.config.recording:

@@ -24,12 +24,6 @@ REPORT_EVERY_S = 1.0
 State = dict[str, Any]
 
 
-def channels_of(config: Config, card: Card) -> list[str]:
-    """The card's inputs in use, in the order of the rows of its blocks."""
-    points = config.points_on(card)
-    return list(dict.fromkeys(c.channel for point in points for c in point.channels))
-
-
 @dataclass(frozen=True)
 class AcquisitionJob:
     config: Config

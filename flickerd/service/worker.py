@@ -26,7 +26,6 @@ from flickerd.service.messages import (
     Stop,
     Topics,
     WorkerJob,
-    channels_of,
 )
 
 # The filters start in steady state, so a point that has settled once needs no more than this.
@@ -44,7 +43,7 @@ class PointRunner:
         self.topics: frozenset[str] = frozenset()
         self._config, self._card, self._point = job.config, card, point
         self._curves = job.curves[point.name]
-        inputs = channels_of(job.config, card)
+        inputs = job.config.inputs_of(card)
         self._rows = np.array([inputs.index(c.channel) for c in point.channels])
         self._scales = np.array([[c.scale] for c in point.channels])
         self._state = job.states.get(point.name)
