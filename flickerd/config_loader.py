@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from flickerd.config import Config
 from flickerd.config_messages import explain_invalid, explain_syntax
 from flickerd.errors import InputError
-from flickerd.text import decode
+from flickerd.text import decode, encoding_of
 
 MAX_BYTES = 1_000_000
 # The deepest real value is a channel's name: point, its index, v2, channel, the phase.
@@ -25,7 +25,7 @@ def load(path: str | Path) -> Config:
     data = _lower_keys(_parse(path), path)
     store = data.setdefault("store", {})
     if isinstance(store, dict) and "directory" not in store:
-        store["directory"] = _default_store(str(data.get("site", "")))
+        store["directory"] = _default_store(_text(data.get("site")))
     _spell_devices_alike(data)
     try:
         return Config.model_validate(data, context={"directory": path.absolute().parent})
@@ -57,7 +57,20 @@ def _parse(path: Path) -> dict[str, Any]:
             f"{path}: the configuration is empty. "
             "It needs site, [grid], a [[card]] and a [[point]]: see config/substation.toml."
         )
+    if re.search(r"^[^#\n]*[^\0-\x7f]", text, re.MULTILINE) and _is_doubtful(content):
+        raise InputError(
+            f"{path}: the file's encoding is unclear, so a name in it could be misread. "
+            "Save it as UTF-8."
+        )
     return data
+
+
+def _is_doubtful(content: bytes) -> bool:
+    """A guessed code page other than the Western one, or UTF-8 with bytes of another mixed in."""
+    encoding = encoding_of(content)
+    if encoding == "cp1252":
+        return not content.decode("utf-8", "ignore").isascii()
+    return not encoding.startswith("utf")
 
 
 def _lower_keys(value: Any, path: Path, depth: int = 0) -> Any:
@@ -79,20 +92,25 @@ def _lower_keys(value: Any, path: Path, depth: int = 0) -> Any:
 
 def _spell_devices_alike(data: dict[str, Any]) -> None:
     """NI's driver ignores letter case, so "dev1/ai0" is on the card "Dev1"."""
-    devices = {str(c.get("device")).lower(): c.get("device") for c in _tables(data.get("card"))}
+    names = (_text(card.get("device")) for card in _tables(data.get("card")))
+    devices = {name.lower(): name for name in names}
 
     def respell(name: Any) -> Any:
         if isinstance(name, list):
             return [respell(item) for item in name]
         if not isinstance(name, str):
             return name
-        return re.sub(r"[^/]+(?=/)", lambda m: str(devices.get(m[0].lower(), m[0])), name[:300])
+        return re.sub(r"[^/]+(?=/)", lambda m: devices.get(m[0].lower(), m[0]), name[:300])
 
     for point in _tables(data.get("point")):
         for role in ("v1", "v2", "i"):
             for channel in _tables(point.get(role)):
                 if "channel" in channel:
                     channel["channel"] = respell(channel["channel"])
+
+
+def _text(value: Any) -> str:
+    return value.strip() if isinstance(value, str) else ""
 
 
 def _tables(value: Any) -> list[dict[str, Any]]:
@@ -105,5 +123,5 @@ def _default_store(site: str) -> Path:
     if directory := os.environ.get("STATE_DIRECTORY", "").partition(":")[0]:
         return Path(directory).absolute()
     home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    name = re.sub(r"^\.|[^\w .-]", lambda m: quote(m[0], safe="").replace(".", "%2E"), site.strip())
+    name = re.sub(r"^\.|[^\w .-]", lambda m: quote(m[0], safe="").replace(".", "%2E"), site)
     return Path(home, "flickerd", name).absolute()

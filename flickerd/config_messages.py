@@ -33,6 +33,7 @@ _CAUSES = {
 
 # What a line that does not parse may look like, and the fix. The first match wins.
 _SYNTAX_FIXES = (
+    (r"^\s*```", "Remove this line, which came with an example that was pasted."),
     (r"[“”„‘’«»]", 'Replace the curly quotes with straight ones (").'),
     (r"[^\S \t]|[\u200b-\u200f\u2060\ufeff]", "Retype the line: it holds an invisible character."),
     (r"[−–—]\s*\d", "Write the minus sign as a plain hyphen."),

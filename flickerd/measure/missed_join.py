@@ -28,7 +28,7 @@ _SURE_SHIFT_RAD = math.radians(25)
 # A load draws at most this share of the short-circuit current.
 _MOST_DROP = 0.3
 # In units of the largest step that the signal's own unrest made in the cycle before.
-_PLAIN_STEP = 3
+_PLAIN_STEP = 4
 _MEDIAN_TO_SIGMA = 1.4826
 
 
@@ -52,7 +52,7 @@ def changes(phasors: Complexes, lag: int, alive_v: float) -> Complexes:
     turn = (phasors[:, lag:] * phasors[:, :-lag].conj()).sum(axis=0)
     power = (phasors * phasors.conj()).real.sum(axis=0)
     level = np.log(np.maximum(power, alive_v**2)) / 2
-    result = np.empty_like(turn)
+    result: Complexes = np.empty_like(turn)
     result.real = np.where(power[lag:] > alive_v**2, level[lag:] - level[:-lag], 1.0)
     result.imag = np.arctan2(turn.imag, turn.real)
     return result
@@ -103,10 +103,9 @@ def find(samples: Floats, habit: Habit, derivative_s: float) -> Join | None:
     if abs(period - size) > 0.2 * size:
         return None
     repeat = _cycle_before(samples, habit)
-    rough = _where_the_wave_changes(samples, repeat, habit)
-    found = _large_loss(samples, rough, habit) if rough else None
+    found = _large_loss(samples, repeat, habit)
     if found is None and habit.step_rad < LARGEST_SMALL_STEP_RAD:
-        found = _small_loss(samples, repeat, rough, habit)
+        found = _small_loss(samples, repeat, habit)
     if found is None:
         return None
     column, lost = found
@@ -126,27 +125,23 @@ def _cycle_before(samples: Floats, habit: Habit) -> Floats:
     return repeat
 
 
-def _where_the_wave_changes(samples: Floats, repeat: Floats, habit: Habit) -> int | None:
-    """The join to within a few samples, unless it belongs to another frame."""
+def _large_loss(samples: Floats, repeat: Floats, habit: Habit) -> tuple[int, int] | None:
+    """The column after the join, to within a few samples, and the number lost."""
     size, length = habit.frame_size, round(2 * math.pi / habit.step_rad)
     first = FRAMES_AROUND * size - size // 2
     span = np.s_[: habit.voltages, first : first + 2 * size + length]
     # The wave differs from the cycle before for just one cycle, which starts at the join.
     energy = np.cumsum(np.square(samples[span] - repeat[span]).sum(axis=0))
     column = first + 1 + int(np.argmax(energy[length:] - energy[:-length]))
-    return column if -size / 4 <= column - FRAMES_AROUND * size <= 1.25 * size else None
-
-
-def _large_loss(samples: Floats, column: int, habit: Habit) -> tuple[int, int] | None:
+    if not -size / 4 <= column - FRAMES_AROUND * size <= 1.25 * size:
+        return None
     shift = _Shift(samples, column, habit)
     if not shift.is_clear():
         return None
     return column, max(round(shift.angle_rad % (2 * math.pi) / habit.step_rad), 1)
 
 
-def _small_loss(
-    samples: Floats, repeat: Floats, rough: int | None, habit: Habit
-) -> tuple[int, int] | None:
+def _small_loss(samples: Floats, repeat: Floats, habit: Habit) -> tuple[int, int] | None:
     """Every channel must step at one sample by just what it moved in n samples a cycle ago."""
     size = habit.frame_size
     first = FRAMES_AROUND * size - size // 4
@@ -154,19 +149,19 @@ def _small_loss(
     roughness = np.abs(steps[:, first - size : first]).max(axis=1)
     roughness += 1e-3 * habit.step_rad * np.abs(samples).max(axis=1) + 1e-12
     steps /= roughness[:, None]
-    column = first + int(np.square(steps[:, first : first + 3 * size // 2]).sum(axis=0).argmax())
-    if rough and np.abs(steps[:, column]).max() < _PLAIN_STEP:
-        # No step shows, so any join is at a crest, where the wave stands still.
-        near = repeat[:, rough - size // 8 : rough + size // 8]
-        column = (
-            rough - size // 8 + int(np.abs(np.diff(near) / roughness[:, None]).max(axis=0).argmin())
-        )
+    plain = np.abs(steps[:, first : first + 3 * size // 2]).max(axis=0) > _PLAIN_STEP
+    if not plain.any():
+        return None
+    column = first + int(plain.argmax())
 
     most = math.ceil(LARGEST_SMALL_STEP_RAD / habit.step_rad)
     moved = repeat[:, column + 1 : column + most + 1] - repeat[:, column, None]
     errors = np.abs(steps[:, column, None] - moved / roughness[:, None])
     # The step spans n + 1 sample periods, each with its own roughness.
-    fits = (errors < np.arange(2, most + 2) + 0.1 * np.abs(steps[:, column, None])).all(axis=0)
+    allowed = np.arange(2, most + 2) + 0.1 * np.abs(steps[:, column, None])
+    # Near a crest the step is too small to show at once, and the column may be a sample late.
+    bend = np.abs(np.diff(repeat[:, column - 1 : column + 2], 2)) / roughness[:, None]
+    fits = (errors < allowed + bend * np.arange(1, most + 1)).all(axis=0)
     if not fits.any():
         return None
     shift = _Shift(samples, column, habit)

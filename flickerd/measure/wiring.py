@@ -21,6 +21,7 @@ _IDLE_PU = 0.02
 _MOST_CURRENT_PU = 5
 _MOST_OFF_NOMINAL = 0.15
 _MOST_UNBALANCE = 0.08
+_MOST_CURRENT_RATIO = 6
 # A reactor or capacitor lies at 90°, and transformers add a few degrees of error.
 _MOST_LOAD_ANGLE_DEG = 100
 _MOST_FEEDER_ANGLE_DEG = 25
@@ -98,7 +99,7 @@ def _strongest_hz(volts: Floats, rate_hz: float) -> float:
     before, at, after = spectrum[peak - 1 : peak + 2]
     # For a Hann window, this ratio of three bins is the tone's offset from the middle one.
     offset = 2 * (after - before) / (before + 2 * at + after) if at > 0 else 0
-    return float(peak + offset) * rate_hz / count
+    return float((peak + offset) * rate_hz / count)
 
 
 def problems_in(found: Survey, settings: Settings) -> list[str]:
@@ -197,13 +198,14 @@ def _rotation(phases: Sequence[Level]) -> str | None:
     if _forward_share((a, b, c)) > 0.6:
         return None
     role = phases[0].name.split()[0]
-    if _forward_share((a, c, b)) > 0.85:
+    balanced = 0.85 if role == "i" else 0.95
+    if _forward_share((a, c, b)) > balanced:
         return (
             f"Two phases of {role} are swapped, so that it rotates a, c, b: "
             "list its channels in the order a, b, c."
         )
     for level, mended in zip(phases, ((-a, b, c), (a, -b, c), (a, b, -c)), strict=True):
-        if _forward_share(mended) > 0.85:
+        if _forward_share(mended) > balanced:
             return _reversed(level)
     if role == "i" and min(map(abs, (a, b, c))) < max(map(abs, (a, b, c))) / 2:
         return None
@@ -251,6 +253,13 @@ def _currents(i: Sequence[Level], backward: Sequence[tuple[Level, Level]]) -> It
     # A load between two lines has equal and opposite currents, at any angle to their voltages.
     if len(flowing) == 2 and abs(sum(flowing)) < abs(flowing[0]) / 2:
         return
+    if len(flowing) == 3:
+        # A three-wire load may be unbalanced, but its currents still add up to nothing.
+        least, middle, most = sorted(i, key=lambda level: level.rms)
+        if abs(sum(flowing)) > most.rms / 2:
+            for odd, ratio in ((least, middle.rms / least.rms), (most, most.rms / middle.rms)):
+                if ratio > _MOST_CURRENT_RATIO:
+                    yield f"{odd.name} differs in size from the other phases: check its scale."
     if len(flowing) == 2:
         dead = next(level for level in i if not level.phasor)
         if dead.rms < min(map(abs, flowing)) / 20:
