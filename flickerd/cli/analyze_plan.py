@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import get_args
 
 import numpy as np
 
 from flickerd.cli.analyze_call import Call
+from flickerd.cli.analyze_points import group_by_card, wired_roles
 from flickerd.config import Config, Point, SpectrumPart
 from flickerd.errors import InputError
-from flickerd.measure.block import Floats
+from flickerd.measure.block import NS, Floats, to_datetime, to_ns
 from flickerd.measure.settings import Settings
 from flickerd.sources import roles as find
 from flickerd.sources.formats import open_recordings
@@ -18,11 +20,13 @@ from flickerd.sources.joined import Joined
 from flickerd.sources.raw import Raw
 from flickerd.sources.recording import Recording
 from flickerd.sources.survey import Survey, survey
-from flickerd.sources.units import to_primary
+from flickerd.sources.units import parse_unit, to_primary
 
 MIN_WAVEFORM_HZ = 400
 MAX_WAVEFORM_HZ = 2e6
 _LAMP_OF_MAINS = {50: 230, 60: 120}
+# Where the first interval of a recording with no start time is put.
+_UNDATED_NS = to_ns(datetime(2000, 1, 1, tzinfo=UTC))
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,16 @@ class Job:
 
 
 @dataclass(frozen=True)
+class Run:
+    files: Joined
+    start_ns: int
+    jobs: list[Job]
+
+
+@dataclass(frozen=True)
 class Plan:
     site: str
-    runs: list[tuple[Joined, list[Job]]]
+    runs: list[Run]
     notes: list[str]
 
 
@@ -48,7 +59,9 @@ def make_plan(call: Call) -> Plan:
     files = open_recordings(call.files, call.hints)
     notes: list[str] = []
     runs = []
-    for group, points in _group_by_card(call, config, files):
+    groups: Sequence[tuple[list[Recording], Sequence[Point | None]]]
+    groups = group_by_card(call, config, files) if config else [(files, [None])]
+    for group, points in groups:
         run = Joined(group)
         notes += [f"{file.path} holds no samples, and is left out." for file in run.skipped]
         if call.rms:
@@ -57,8 +70,8 @@ def make_plan(call: Call) -> Plan:
             _check_rate(run)
             found = survey(run)
             jobs = [_waveform_job(call, config, point, run, found, notes) for point in points]
-        runs.append((run, jobs))
-    return Plan(config.site if config else "recording", runs, notes)
+        runs.append(Run(run, _start_ns(call, run, jobs[0].settings.settle_s, notes), jobs))
+    return Plan(config.site if config else "recording", runs, list(dict.fromkeys(notes)))
 
 
 def _load(call: Call) -> Config | None:
@@ -69,46 +82,21 @@ def _load(call: Call) -> Config | None:
     return load(call.config)
 
 
-def _inputs_of(point: Point, file: Recording) -> tuple[int, ...] | None:
-    """Where a file keeps a point's card inputs, if it names them as the card does."""
-    names = [channel.name.lower() for channel in file.channels]
-    wanted = [channel.channel.lower() for channel in point.channels]
-    return tuple(map(names.index, wanted)) if set(wanted) <= set(names) else None
-
-
-def _group_by_card(
-    call: Call, config: Config | None, files: list[Recording]
-) -> Sequence[tuple[list[Recording], Sequence[Point | None]]]:
-    """Each set of files that joins into one run, and the points to meter in it."""
-    if not config:
-        return [(files, [None])]
-    names = [point.name for point in config.point]
-    asked = [name.strip() for option in call.point or () for name in option.split(",")]
-    if unknown := [name for name in asked if name not in names]:
-        raise InputError(
-            f"--point {unknown[0]}: {call.config} has no such point. "
-            f"Give one of: {', '.join(names)}."
-        )
-    points = [point for point in config.point if point.name in (asked or names)]
-    groups: dict[tuple[int, ...], list[Point]] = {}
-    for point in points:
-        holders = tuple(k for k, file in enumerate(files) if _inputs_of(point, file))
-        groups.setdefault(holders, []).append(point)
-    if isinstance(files[0], Raw) and () in groups and not call.v2 and (asked or len(groups) == 1):
-        point = groups[()][0]
-        raise files[0].error(
-            f"it holds {find.listing(files[0].channels)}, but point {point.name} needs "
-            f"{', '.join(c.channel for c in point.channels)}. Give that card's files, or the "
-            "configuration that they were recorded with."
-        )
-    if len(points) > 1 and (call.v1 or call.v2 or call.i or list(groups) == [()]):
-        raise InputError(
-            f"{call.config} has several points, and the recording does not say which channels are "
-            f"whose. Give one of {', '.join(names)} with --point, and its channels with --v2."
-        )
-    if list(groups) == [()]:
-        return [(files, points)]
-    return [([files[k] for k in holders], some) for holders, some in groups.items() if holders]
+def _start_ns(call: Call, run: Joined, settle_s: float, notes: list[str]) -> int:
+    if call.start:
+        if run.head.dated:
+            own = to_datetime(run.head.start_ns).isoformat()
+            notes.append(f"--start replaces the recording's own start, {own}.")
+        return to_ns(call.start)
+    if run.head.dated:
+        if not run.head.zoned:
+            notes.append("Assumed that the recording's times are UTC (--start).")
+        return run.head.start_ns
+    notes.append(
+        f"It has no start time, so the first interval begins {settle_s:g} s in and is dated "
+        "2000-01-01 00:00 (--start, --settle-s)."
+    )
+    return _UNDATED_NS - round(settle_s * NS)
 
 
 def _check_rate(run: Joined) -> None:
@@ -128,16 +116,16 @@ def _waveform_job(
     found: Survey,
     notes: list[str],
 ) -> Job:
-    inputs = _inputs_of(point, run.head) if point and not (call.v1 or call.v2 or call.i) else None
-    if point and inputs:
-        v2, i = len(point.v2), len(point.v2) + len(point.i)
-        roles = find.Roles(inputs[:v2], inputs[v2:i], inputs[i:])
-        factors = np.array([channel.scale for channel in point.channels])
+    chosen = call.v1 or call.v2 or call.i
+    wired = wired_roles(point, run, found, notes) if point and not chosen else None
+    as_recorded = bool(wired) and isinstance(run.head, Raw)
+    if wired:
+        roles, factors = wired
     else:
         roles = find.find_roles(run, found, call.v1, call.v2, call.i, notes)
         factors = np.ones(len(roles.rows))
     # The service's own recording of a dead bus is still a true record of it.
-    if not (inputs and isinstance(run.head, Raw)):
+    if not as_recorded:
         find.require_mains(run, found, roles.v2)
     if run.rate_hz > MAX_WAVEFORM_HZ:
         raise InputError(
@@ -154,13 +142,13 @@ def _waveform_job(
             mains_hz := _mains(call, config, found.mains_hz(live[0]) if live else None, notes)
         ),
         lamp_v=_lamp(call, config, mains_hz, notes),
-        nominal_v=_nominal(call, point, level_v, run.head.calibrated or bool(inputs), notes),
+        nominal_v=_nominal(call, point, level_v, run.head.calibrated or as_recorded, notes),
         phases=len(roles.v2),
         has_i=bool(roles.i),
         has_v1=bool(roles.v1),
     )
     settings = _tuned(settings, call, config, point)
-    real_volts = real_amperes = run.head.calibrated or bool(inputs)
+    real_volts = real_amperes = run.head.calibrated or as_recorded
     if not real_amperes and level_v:
         real_volts = bool(call.nominal_v or point)
         factors *= settings.nominal_v / level_v if real_volts else 1
@@ -174,6 +162,15 @@ def _waveform_job(
     ]
     if min(ranges) < math.inf:
         settings = replace(settings, full_scale=tuple(map(float, ranges)))
+    if odd := [
+        k
+        for k in roles.rows
+        if run.channels[k].unit and not parse_unit(run.channels[k].unit) and real_amperes
+    ]:
+        notes.append(
+            f"Warning: the unit of {find.listing(run.channels, odd)} is not known. "
+            "It is taken as volts or amperes."
+        )
     if ratios := [k for k in roles.rows if run.channels[k].ratio != 1]:
         notes.append(
             f"Secondary values are converted to primary: {find.listing(run.channels, ratios)}."
@@ -196,6 +193,10 @@ def _rms_job(
         phases=len(log.v2),
     )
     settings = _tuned(settings, call, config, point)
+    if settings.thevenin.initial_ohm and not call.initial_ohm and log.power:
+        notes.append(
+            "Assumed that the configured initial_ohm is the true impedance (--initial-ohm)."
+        )
     if call.thevenin not in (None, "fixed"):
         raise InputError(
             f"--thevenin {call.thevenin} needs waveforms: an rms log has no phase angles. "

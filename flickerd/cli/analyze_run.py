@@ -5,33 +5,38 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from flickerd.cli.analyze_call import Call
-from flickerd.cli.analyze_plan import Job, Plan, make_plan
+from flickerd.cli.analyze_plan import Job, Plan, Run, make_plan
 from flickerd.cli.output import say, write
-from flickerd.errors import InputError
-from flickerd.measure.block import NS, Block, to_datetime, to_ns
+from flickerd.errors import FlickerdError, InputError
+from flickerd.measure.block import NS, Block
 from flickerd.records import Cycles, Event, Flicker, Live, Record
-from flickerd.sources.joined import Joined
 from flickerd.stamper import Stamper
 
 if TYPE_CHECKING:
     from flickerd.measure.pipeline import Pipeline
     from flickerd.measure.rms_log import RmsLog
 
-# Where the first interval of a recording with no start time is put.
-_UNDATED_NS = to_ns(datetime(2000, 1, 1, tzinfo=UTC))
-# The filters give nothing until they have had this much.
-_LEAST_S = 2
+# The filters take the first to start, and an interval shorter than the second has no record.
+_START_S = _SHORTEST_S = 1
+_MAX_WARNINGS = 40
 
 
 def analyze(call: Call) -> None:
-    plan = make_plan(call)
-    stamper = Stamper(plan.site)
-    with _progress(sum(run.rows for run, _ in plan.runs)) as advance:
-        measured = (r for run, jobs in plan.runs for r in _measure(call, plan, run, jobs, advance))
+    try:
+        _carry_out(call, make_plan(call))
+    except OSError as error:
+        if not error.filename:
+            raise FlickerdError(f"Reading or writing failed: {error}. Check the disk.") from None
+        raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
+
+
+def _carry_out(call: Call, plan: Plan) -> None:
+    stamper, unsaid = Stamper(plan.site), list(plan.notes)
+    with _progress(sum(run.files.rows for run in plan.runs)) as advance:
+        measured = (record for run in plan.runs for record in _measure(call, run, unsaid, advance))
         records = _shown(call, map(stamper.stamp, measured))
         if call.report:
             _report(call, plan, records)
@@ -52,23 +57,6 @@ def _progress(rows: int) -> Iterator[Callable[[int], None]]:
         yield lambda count: bar.advance(task, count)
 
 
-def _start_ns(call: Call, run: Joined, settle_s: float, notes: list[str]) -> int:
-    if call.start:
-        if run.head.dated:
-            own = to_datetime(run.head.start_ns).isoformat()
-            notes.append(f"--start replaces the recording's own start, {own}.")
-        return to_ns(call.start)
-    if run.head.dated:
-        if not run.head.zoned:
-            notes.append("Assumed that the recording's times are UTC (--start).")
-        return run.head.start_ns
-    notes.append(
-        f"It has no start time, so the first interval begins {settle_s:g} s in and is dated "
-        "2000-01-01 00:00 (--start, --settle-s)."
-    )
-    return _UNDATED_NS - round(settle_s * NS)
-
-
 def _meter(call: Call, job: Job) -> "Pipeline | RmsLog":
     if call.rms:
         from flickerd.measure.rms_log import RmsLog
@@ -82,49 +70,52 @@ def _meter(call: Call, job: Job) -> "Pipeline | RmsLog":
 
 
 def _measure(
-    call: Call, plan: Plan, run: Joined, jobs: list[Job], advance: Callable[[int], None]
+    call: Call, run: Run, notes: list[str], advance: Callable[[int], None]
 ) -> Iterator[Record]:
-    settle_s = jobs[0].settings.settle_s
-    start_ns = _start_ns(call, run, settle_s, plan.notes)
-    channels = list(dict.fromkeys(k for job in jobs for k in job.channels))
-    meters = [(job, _meter(call, job)) for job in jobs]
-    said: set[str] = set()
+    files, settle_s = run.files, run.jobs[0].settings.settle_s
+    least_s = max(settle_s, _START_S) + _SHORTEST_S
+    channels = list(dict.fromkeys(k for job in run.jobs for k in job.channels))
+    meters = [(job, _meter(call, job)) for job in run.jobs]
+    wiring: dict[str, None] = {}
+    span_s = 0.0
 
-    def say_once(lines: Iterable[str]) -> None:
-        for line in lines:
-            if line not in said:
-                said.add(line)
-                say(line)
+    def batches() -> Iterator[list[Record]]:
+        nonlocal span_s
+        for block in files.blocks(channels, run.start_ns):
+            advance(block.samples.shape[1])
+            span_s = max(span_s, (block.timebase.utc_ns(block.end) - run.start_ns) / NS)
+            for job, meter in meters:
+                yield [_honest(r, job) for r in meter.push(_rows_of(job, block, channels))]
+                whose = f"{job.settings.point}: " if call.config else ""
+                wiring.update(dict.fromkeys(whose + line for line in meter.warnings))
+        for job, meter in meters:
+            yield [_honest(record, job) for record in meter.finish()]
 
     # Nothing is shown until the recording proves long enough, so that a refusal stands alone.
     held: list[Record] = []
-    span_s = 0.0
-    wiring: dict[str, list[str]] = {}
-    for block in run.blocks(channels, start_ns):
-        for job, meter in meters:
-            held += [_honest(r, job) for r in meter.push(_rows_of(job, block, channels))]
-            # A warning quotes present values, so only the first of a point's is kept.
-            if meter.warnings and job.settings.point not in wiring:
-                wiring[job.settings.point] = list(meter.warnings)
-        advance(block.samples.shape[1])
-        span_s = max(span_s, (block.timebase.utc_ns(block.end) - start_ns) / NS)
-        if span_s > max(settle_s + 0.05, _LEAST_S):
-            say_once(plan.notes)
+    measured = False
+    for batch in batches():
+        held += batch
+        measured = measured or any(isinstance(record, Flicker) for record in batch)
+        if measured or span_s > least_s + _SHORTEST_S:
+            while notes:
+                say(notes.pop(0))
             yield from held
             held = []
-    if span_s <= max(settle_s + 0.05, _LEAST_S):
+    if not measured and span_s <= least_s + _SHORTEST_S:
         raise InputError(
-            f"{run.name}: it is too short. It lasts {span_s:.4g} s, and the first "
-            f"{max(settle_s, _LEAST_S):g} s go to settling the meter. Give a longer recording, or "
-            f"a smaller --settle-s (the meter needs {_LEAST_S} s)."
+            f"{files.name}: it is too short. It lasts {span_s:.4g} s, and the first "
+            f"{max(settle_s, _START_S):g} s go to settling the meter. Give a longer recording, or "
+            "a smaller --settle-s."
         )
-    for job, meter in meters:
-        yield from (_honest(record, job) for record in meter.finish())
-    first_of_kind = {w: file.path for file in reversed(run.files) for w in file.warnings}
-    warnings = [f"Warning: {path}: {warning}" for warning, path in first_of_kind.items()]
-    for point, lines in wiring.items():
-        warnings += [f"Warning: {f'{point}: ' if call.config else ''}{line}" for line in lines]
-    say_once(warnings)
+    first_of_kind = {w: file.path for file in reversed(files.files) for w in file.warnings}
+    for line in [*(f"{path}: {w}" for w, path in first_of_kind.items()), *wiring][-_MAX_WARNINGS:]:
+        say(f"Warning: {line}")
+    if not measured:
+        raise InputError(
+            f"{files.name}: nothing could be measured, as no two seconds after settling are free "
+            "of gaps and missing values. `flickerd inspect` shows which channel lacks them."
+        )
 
 
 def _rows_of(job: Job, block: Block, channels: list[int]) -> Block:
@@ -179,9 +170,9 @@ def _report(call: Call, plan: Plan, records: Iterable[Record]) -> None:
     assert call.report
     assumed = {"Assumed": " ".join(plan.notes)} if plan.notes else {}
     points = {
-        job.settings.point: PointInfo.of(job.settings, {"Files": run.label} | assumed)
-        for run, jobs in plan.runs
-        for job in jobs
+        job.settings.point: PointInfo.of(job.settings, {"Files": run.files.label} | assumed)
+        for run in plan.runs
+        for job in run.jobs
     }
     write_report(records, points, plan.site, call.report)
     say(f"Wrote {call.report}.")

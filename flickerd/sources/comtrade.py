@@ -209,9 +209,14 @@ class Comtrade(Timed):
             numbers, stamps = np.diff(table[:2], prepend=before)
             if self._stamp_s:
                 # Where the rate changes, recorders differ on which period lies between.
-                edge = self._periods(max(count - 1, 0), table.shape[1] + 1)
-                excess = _unwrapped(stamps) * self._stamp_s - np.maximum(edge[:-1], edge[1:])
-                missing = _lasting(np.nan_to_num(excess), periods)
+                stamped, earlier = (
+                    _unwrapped(stamps) * self._stamp_s,
+                    self._periods(count - 1, len(stamps)),
+                )
+                periods = np.where(
+                    abs(stamped - earlier) < abs(stamped - periods), earlier, periods
+                )
+                missing = _lasting(np.nan_to_num(stamped - periods), periods)
             else:
                 missing = _lasting(np.nan_to_num(numbers - 1), np.ones(1)) * periods
             steps = periods + missing

@@ -31,7 +31,11 @@ class Csv(Timed):
             raise self.error(f"it is not a WAV, COMTRADE, TDMS or CSV file. {fix}")
         pieces = read_lines(self, path, self._encoding)
         head = next(pieces, "") + (next(pieces, "") if self._size <= PIECE_BYTES else "")
-        self._layout = find_layout(self, head)
+        places = range(PIECE_BYTES, self._size, self._size // 16 + 1)
+        further = (lines_at(self, path, self._encoding, at, 1 << 14) for at in places)
+        self._layout = find_layout(
+            self, head, [x for text in further for x in text.split("\n")[:8]]
+        )
         self._table, columns = self._layout.table, self._layout.columns
         body = self._below_header(head)
         numeric = [k for k, column in enumerate(columns) if column.kind == "number"]
@@ -89,13 +93,17 @@ class Csv(Timed):
             return
         times, values = next(self._rows(iter([body + "\n"]), range(len(self.channels)), quiet=True))
         own_hz = self.rate_from(times, values)
-        if hints.rate_hz:
-            self.rate_hz = self.check_rate(hints.rate_hz)
+        # Times that rise by one may be a count of samples.
+        given_hz = hints.rate_hz or (own_hz == 1 and csv_time.stated_rate(self._layout))
+        if given_hz:
+            self.rate_hz = self.check_rate(given_hz)
             if not own_hz:
                 self._axis = csv_time.TimeAxis()
-            elif abs(own_hz / hints.rate_hz - 1) > 0.01:
-                self.warn(f"Its times give {own_hz:.6g} Hz. They are scaled to fit --rate-hz.")
-                self._stretch = own_hz / hints.rate_hz
+            elif abs(own_hz / given_hz - 1) > 0.01:
+                self._stretch = own_hz / given_hz
+                self.start_ns = self.start_ns if self.dated else 0
+                if own_hz != 1:
+                    self.warn(f"Its times give {own_hz:.6g} Hz. They are scaled to fit --rate-hz.")
         elif own_hz:
             self.rate_hz = self.check_rate(own_hz)
         elif len(times) > 1 and times[-1] < times[0]:

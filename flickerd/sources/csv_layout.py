@@ -15,6 +15,7 @@ MAX_HEADER_LINES = 1000
 ColumnKind = Literal["number", "stamp", "date", "text", "empty"]
 
 _SAMPLE_LINES = 60
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*([^\W\d]+)")
 _OTHER_UNITS = re.compile(
     r"[mnuµμ]?s|sec(ond)?s?|min|h|[kM]?hz|deg|°c?|%|pu|[km]?va|ohms?|sequence|utc|-|units?|hh:mm.*",
     re.I,
@@ -38,7 +39,8 @@ class Layout:
     header: list[list[str]]
 
 
-def find_layout(file: Recording, head: str) -> Layout:
+def find_layout(file: Recording, head: str, further: list[str]) -> Layout:
+    """`further` is lines from the rest of the file, in case its head is dead or empty."""
     lines = head.split("\n")
     filled = [line for line in lines if re.search(r"\d", line)]
     # The last lines of the head are the surest to be rows of values.
@@ -50,10 +52,20 @@ def find_layout(file: Recording, head: str) -> Layout:
     delimiter = _delimiter(sample, lines)
     width = Counter(len(split(line, delimiter)) for line in sample).most_common(1)[0][0]
     file.check_channel_count(max(width, 1))
-    spread = filled[:: max(1, len(filled) * width // 4000)][1:] + sample[: 1 + 4000 // width]
+    spread = (
+        filled[:: max(1, len(filled) * width // 4000)][1:] + sample[: 1 + 4000 // width] + further
+    )
     rows = [cells for line in spread if len(cells := split(line, delimiter)) == width]
     table = Table(file, delimiter, width, *_number_style(file, rows, delimiter))
     kinds = [_column_kind([row[k] for row in rows], table) for k in range(width)]
+    for k in (k for k, kind in enumerate(kinds) if kind == "text"):
+        if (match := _WITH_UNIT.fullmatch(rows[-1][k])) and (
+            parse_unit(match[1]) or match[1] in ("s", "ms")
+        ):
+            raise file.error(
+                f'column {k + 1} has a unit in its cells, as in "{rows[-1][k]}". '
+                "Keep only the numbers, and put the unit in the header."
+            )
     if "number" not in kinds:
         raise file.error(
             "it has no column of numbers. Give a WAV, COMTRADE, TDMS or CSV file of samples."
@@ -157,6 +169,12 @@ def _columns(
             "decimal or thousands marks too, save it with semicolons between the cells."
         )
     rows = [cells + [""] * (width - len(cells)) for cells in rows if len(cells) >= used]
+    # A first row of values with a bad cell in it is no header.
+    while (
+        len(rows) > 1
+        and 2 * sum(bool(re.fullmatch(r"[-+\d.,eE]+", c)) for c in rows[-1][:used]) >= used
+    ):
+        rows.pop()
     units = [""] * width
     # A few instruments put a row of details, such as the probes' factors, under the names.
     for k in range(len(rows) - 1, max(len(rows) - 3, 0), -1):

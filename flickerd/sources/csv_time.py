@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flickerd.measure.block import NS, Floats
 from flickerd.sources.csv_layout import Column, Layout
@@ -66,7 +67,7 @@ class TimeAxis:
         return times
 
 
-def _joined(cells: Cells) -> np.ndarray:
+def _joined(cells: Cells) -> NDArray[np.bytes_]:
     return cells[0] if len(cells) == 1 else np.strings.add(np.strings.add(cells[0], b" "), cells[1])
 
 
@@ -139,9 +140,13 @@ def number_axis(columns: list[Column], values: dict[int, Floats]) -> tuple[TimeA
         known = values[k][np.isfinite(values[k])]
         named = any(map(_TIME_WORDS.fullmatch, words))
         counts = len(known) > 1 and not (known % 1).any() and np.median(np.diff(known)) == 1
-        if counts and not (named and _unit_s(column)):
+        if counts and not (named and (_unit_s(column) or words != ["x"])):
             counted.append(k)
-        elif len(known) and named and (words[0] not in "tx" or _rises(known) or len(known) < 3):
+        elif (
+            len(known)
+            and named
+            and (len(words[0]) > 1 or _rises(known) or _rises(-known) or len(known) < 3)
+        ):
             timed.append(k)
         elif _rises(known) and len(known) > 8 and (k == min(values) or _unit_s(column)):
             (counted if any(map(_INDEX_WORDS.fullmatch, words)) else timed).append(k)

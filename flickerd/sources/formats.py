@@ -33,7 +33,9 @@ def open_recordings(paths: Sequence[Path], hints: Hints) -> list[Recording]:
     for path in paths:
         if not path.is_dir():
             files.append(path)
-        elif inside := sorted(p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES):
+        elif inside := sorted(
+            p for p in path.iterdir() if p.suffix.lower() in _SUFFIXES and p.stat().st_size
+        ):
             files += inside
         else:
             raise InputError(f"{path}: it holds no recording. Name the files themselves.")

@@ -87,7 +87,13 @@ class Joined:
             offset, nudge_ns, reason = 0, 0, None
             for k, block in enumerate(file.blocks(places)):
                 if k == 0 and last:
-                    offset, nudge_ns, reason = self._seam(*last, file, block, shift_ns)
+                    late_ns = block.timebase.utc_ns(block.first) + shift_ns
+                    late_ns -= last[1].timebase.utc_ns(last[1].end)
+                    offset, nudge_ns, reason = self._seam(
+                        last[0], file, last[1].end - block.first, late_ns
+                    )
+                    if reason and late_ns < 0:
+                        block = replace(block, clock_step_s=late_ns / NS)
                 own = block.timebase
                 timebase = Timebase(
                     own.anchor_sample + offset, own.anchor_ns + shift_ns + nudge_ns, own.rate_hz
@@ -105,15 +111,16 @@ class Joined:
                 yield block
 
     def _seam(
-        self, before: Recording, end: Block, after: Recording, start: Block, shift_ns: int
+        self, before: Recording, after: Recording, follow: int, late_ns: int
     ) -> tuple[int, int, str | None]:
-        """What to add to the next file's counts and times, and the reason for a gap between."""
+        """What to add to the next file's counts and times, and the reason for a gap between.
+
+        Adding `follow` would make its count follow on, and it starts `late_ns` after that.
+        """
         if isinstance(before, Raw) and isinstance(after, Raw):
             same_run = before.header.run == after.header.run
             return 0, 0, None if same_run else "the recording was restarted"
-        late_ns = start.timebase.utc_ns(start.first) + shift_ns - end.timebase.utc_ns(end.end)
         late = late_ns * after.rate_hz / NS
-        follow = end.end - start.first
         if not self._placed or abs(late) < 0.5:
             return follow, -late_ns, None
         slack_s = _CLOCK_TOLERANCE * before.rows / before.rate_hz

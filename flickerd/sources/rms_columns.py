@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from flickerd.errors import InputError
+from flickerd.measure.block import Floats
 from flickerd.sources.joined import Joined
 from flickerd.sources.roles import Group, listing, lookup, of_kind
 from flickerd.sources.survey import usual_level
-from flickerd.sources.units import kind_of, words_of
+from flickerd.sources.units import Kind, kind_of, parse_unit, words_of
 
 _RATE_TOLERANCE = 0.03
 _GLIMPSES, _GLIMPSE_ROWS = 200, 25
+_POWERS: tuple[Kind, Kind] = ("active power", "reactive power")
 _EXTREMES = {"min", "max", "minimum", "maximum", "peak", "thd"}
 
 
@@ -54,8 +56,19 @@ def find_columns(
             f"{run.name}: channel {listing(channels, voltage)} is no rms voltage: it is empty, "
             "zero or negative. Choose the column with --v2."
         )
-    active = lookup(channels, "--p", p) if p else tuple(of_kind(channels, "active power"))
-    reactive = lookup(channels, "--q", q) if q else tuple(of_kind(channels, "reactive power"))
+    filled = {k for k, row in enumerate(values) if np.isfinite(row).any()}
+    active, reactive = (
+        lookup(channels, option, text)
+        if text
+        else tuple(k for k in of_kind(channels, kind) if k in filled)
+        for option, text, kind in zip(("--p", "--q"), (p, q), _POWERS, strict=True)
+    )
+    for k in active + reactive:
+        if channels[k].unit and not parse_unit(channels[k].unit):
+            raise InputError(
+                f'{run.name}: the unit "{channels[k].unit}" of {listing(channels, [k])} is not '
+                "known. Label it W, kW, MW, var, kvar or Mvar, or give --p none --q none."
+            )
     if not v2:
         notes.append(f"Assumed that v2 is {listing(channels, voltage)} (--v2).")
     matched = len(active) == len(reactive) == len(voltage)
@@ -75,7 +88,7 @@ def find_columns(
     return Columns(voltage, active + reactive if matched else (), level_v)
 
 
-def _voltage(run: Joined, values: np.ndarray) -> Group:
+def _voltage(run: Joined, values: Floats) -> Group:
     channels = run.channels
     found = of_kind(channels, "voltage") or [k for k, c in enumerate(channels) if not kind_of(c)]
     found = [k for k in found if np.isfinite(values[k]).any()] or found

@@ -128,6 +128,7 @@ def segments(recording: Recording, file: BinaryIO, place: Place | None = None) -
     """Stops with a warning where the file is cut or damaged."""
     size, place = recording.path.stat().st_size, place or Place()
     position, known, active = place.position, place.known, place.active
+    last = None
     while position < size:
         segment = Segment(Place(position, known, active))
         file.seek(position)
@@ -138,9 +139,14 @@ def segments(recording: Recording, file: BinaryIO, place: Place | None = None) -
             length, metadata_bytes = struct.unpack_from(order + "QQ", lead_in, 12)
             if tag != b"TDSm" or metadata_bytes > min(length, MAX_HEADER_BYTES):
                 raise ValueError
-            if contents & _HAS_METADATA:
+            # Most writers repeat the same metadata in every segment.
+            if (
+                contents & _HAS_METADATA
+                and (stated := (contents, file.read(metadata_bytes))) != last
+            ):
+                last = stated
                 known, active = dict(known), {} if contents & _NEW_LIST else dict(active)
-                _read_objects(_Metadata(file.read(metadata_bytes), order), segment, known, active)
+                _read_objects(_Metadata(stated[1], order), segment, known, active)
             start, end = (position + _LEAD_IN_BYTES + n for n in (metadata_bytes, length))
             with_data = {path: index for path, index in active.items() if index and index.count}
             segment.spans = _spans(with_data, start, min(end, size), bool(contents & _INTERLEAVED))

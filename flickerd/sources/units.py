@@ -1,6 +1,7 @@
 """What a channel measures, from its unit and its name."""
 
 import re
+import unicodedata
 from typing import Literal
 
 from flickerd.sources.recording import Channel
@@ -13,7 +14,16 @@ _BASES: dict[Kind, str] = {
     "active power": r"w|watts?|вт",
     "reactive power": r"vars?|вар",
 }
-_PREFIXES = {"": 1.0, "k": 1e3, "kilo": 1e3, "к": 1e3, "milli": 1e-3, "mega": 1e6, "u": 1e-6}
+_PREFIXES = {
+    "": 1.0,
+    "k": 1e3,
+    "kilo": 1e3,
+    "к": 1e3,
+    "milli": 1e-3,
+    "mega": 1e6,
+    "u": 1e-6,
+    "μ": 1e-6,
+}
 _PHASE = r"(?:[abcrstlxyn]|[abcrst]n|ab|bc|ca|rs|st|tr)?(?:rms|eff|load|bus|src|source|supply)?"
 _WORDS: dict[Kind, str] = {
     "voltage": rf"[uv]{_PHASE}|volt.*|.*spannung|tens[iã].*|напряж.*|.*电压.*",
@@ -27,7 +37,7 @@ _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[ _]+)([^\s_/,]+)", re.I)
 
 def parse_unit(unit: str) -> tuple[Kind, float] | None:
     """What a unit measures, and how many volts, amperes, watts or vars it is."""
-    unit = unit.strip(" ()[]\"'")
+    unit = re.sub(r"[\s()\[\]\"']", "", unicodedata.normalize("NFKC", unit))
     for kind, base in _BASES.items():
         if match := re.fullmatch(rf"(\w*?)(?:{base})[ _]?(?:rms|ac|eff)?", unit, re.I):
             prefix = match[1].lower()
@@ -53,6 +63,7 @@ def kind_by_name(name: str) -> Kind | None:
 
 def split_unit(label: str) -> tuple[str, str]:
     """The name and the unit in a column's label, such as "U (kV)" or "current_A"."""
+    label = unicodedata.normalize("NFKC", label)
     bracketed = _BRACKETED.fullmatch(label)
     match = bracketed or _SUFFIXED.fullmatch(label)
     if not match:

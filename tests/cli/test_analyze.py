@@ -55,9 +55,10 @@ def test_a_dead_dipped_or_jumped_stretch_does_not_move_the_nominal(tmp_path, unt
         (np.random.default_rng(0).normal(size=96_000), 1920, "no mains voltage.*no steady tone"),
         (sampled(5, mains_hz=440), 1920, "no mains voltage.*440 Hz"),
         (sampled(2.5), 1920, "too short.*--settle-s"),
+        (sampled(3.5), 1920, "too short.*--settle-s"),
         (sampled(9, 300), 300, "400 Hz or more"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_an_unusable_file_gives_one_message_and_status_2(
     tmp_path, monkeypatch, capsys, samples, rate_hz, message
@@ -89,6 +90,13 @@ def test_an_unusable_file_gives_one_message_and_status_2(
 def test_a_bad_option_is_named(furnace, options, message):
     with pytest.raises(InputError, match=message):
         analyze(furnace[0], **options)
+
+
+def test_a_recording_that_is_all_gaps_is_refused(tmp_path):
+    samples = sampled(9)
+    samples[1, ::500] = np.nan
+    with pytest.raises(InputError, match="nothing could be measured"):
+        analyze(write_wav(tmp_path / "a.wav", samples))
 
 
 def test_the_impedance_is_found_with_no_base_and_no_guess(furnace):

@@ -51,11 +51,12 @@ def test_the_time_code_takes_the_start_to_utc(tmp_path):
     assert inspect(path)["start"] == "2026-01-05T05:39:00Z"
 
 
-@pytest.mark.parametrize("stated", [True, False])
-def test_several_rates_are_resampled_and_are_no_flicker(tmp_path, stated):
+@pytest.mark.parametrize(("stated", "period_follows"), [(True, False), (True, True), (False, True)])
+def test_several_rates_are_resampled_and_are_no_flicker(tmp_path, stated, period_follows):
     rates = [(1920, 9600), (960, 12_000), (1925.5, 15_000), (3840, 30_000)]
     counts = np.diff([0, *(last for _, last in rates)])
-    times = np.cumsum(np.repeat([1 / rate for rate, _ in rates], counts)) - 1 / 1920
+    periods = np.repeat([1 / rate for rate, _ in rates], counts)
+    times = np.cumsum(periods) - (periods if period_follows else periods[0])
     samples = wave(times, percent=0)
     path = write_comtrade(tmp_path / "a.cfg", samples, rates * stated, stamps_us=times * 1e6)
     result = analyze(path)

@@ -57,6 +57,7 @@ FORMS = {
     "padding": CLEAN + "\0" * 300_000 + "\x1a",
     "milliseconds": csv_text(TIMES * 1e3, SAMPLES, "t_ms,v2 (V),i (A)"),
     "kilovolts": csv_text(TIMES, SAMPLES * [[1e-3], [1]], "t,U [KV],I [A]"),
+    "odd brackets": csv_text(TIMES, SAMPLES * [[1e-3], [1]], "t,U （k V）,I （A）"),
     "time of day": dated("%H:%M:%S.%f", datetime(2026, 1, 31, 23, 59, 59, 900_000)),
     "rate in the header": "Sample rate: 1.92 kHz\nv2,i\n" + re.sub(r"(?m)^[^,]*,", "", BODY),
     "start and increment": csv_text(
@@ -165,6 +166,25 @@ def test_a_missing_value_is_a_gap_and_never_zero(tmp_path, cell):
     )
 
 
+def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path):
+    summary = inspect(saved(tmp_path, f"{HEADER}\nabout {BODY}"))
+    assert [channel["name"] for channel in summary["channels"]] == ["v2 (V)", "i (A)"]
+
+
+def test_a_file_that_begins_with_a_megabyte_of_empty_values_is_read(tmp_path):
+    times = np.arange(30 * 1920) / 1920
+    cells = (np.datetime64("2026-01-05T00:00", "us") + (times * 1e6).astype("m8[us]")).astype(str)
+    values = [
+        "" if t < 22 else f"{v:.3f}".replace(".", ",")
+        for t, v in zip(times, wave(times)[0], strict=True)
+    ]
+    text = "Zeit;U\n" + "".join(
+        f"{cell};{value}\n" for cell, value in zip(cells, values, strict=True)
+    )
+    record = analyze(saved(tmp_path, text)).first
+    assert (record["v2_rms"], record["flags"]) == (pytest.approx(120, rel=1e-3), ["gap", "partial"])
+
+
 def test_a_row_whose_cells_have_slipped_is_a_gap(tmp_path):
     lines = CLEAN.split("\n")
     lines[101] = lines[101].replace(",", ",1,", 1)
@@ -186,13 +206,14 @@ def test_a_cut_last_line_is_left_out_with_a_warning(tmp_path, cut):
         (HEADER + "\n", "no rows of numbers|no column of numbers"),
         ("Dear 1st customer,\nhello.\n", "no column of numbers"),
         (CLEAN.replace(".", ","), "3 names and its rows have 6 cells"),
+        (CLEAN.replace("\n", " A\n"), "column 3 has a unit in its cells"),
         ("1," * 200_000, "line of over 262144 characters"),
         ("1," * 5000 + "1\n", "5001 channels, and the limit is 4096"),
         ("title\n" * 1200 + CLEAN, "first 1000 lines"),
         ("\n".join([HEADER, *reversed(BODY.splitlines())]), "run backwards"),
         (csv_text(TIMES * 1e-9, SAMPLES, time_format="%.9e"), "outside the limits"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_file_that_cannot_be_read_is_refused_with_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

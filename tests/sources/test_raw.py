@@ -17,7 +17,7 @@ from flickerd.sources.formats import open_recordings
 from flickerd.sources.joined import Joined
 from flickerd.sources.raw import RawRecorder
 from flickerd.sources.recording import Hints
-from tests.support.recordings import analyze, inspect, wave
+from tests.support.recordings import analyze, inspect, wave, write_wav
 
 START_NS = 1_767_571_790 * NS
 RATE_HZ = 3840.024576
@@ -113,6 +113,30 @@ def test_analyze_gives_each_point_what_it_gave_live(tmp_path):
     assert {(r["site"], r["point"]) for r in one.of("flicker")} == {("north", "two")}
     with pytest.raises(InputError, match="--config"):
         analyze(tmp_path / "raw")
+
+
+@pytest.mark.parametrize("in_card_volts", [False, True])
+def test_a_plain_wav_is_taken_as_the_cards_inputs_in_order(tmp_path, in_card_volts):
+    (tmp_path / "site.toml").write_text(CONFIG)
+    v, i = wave(np.arange(8 * 1920) / 1920, level_v=6)
+    samples = np.array([-i, v, 2 * i, v]) * (1 if in_card_volts else [[-50], [1000], [100], [1]])
+    records = analyze(write_wav(tmp_path / "a.wav", samples), config=tmp_path / "site.toml").of(
+        "flicker"
+    )
+    assert {r["point"]: r["p_w"] for r in records} == pytest.approx(
+        {"one": 150e3, "two": 600e3}, rel=1e-3
+    )
+
+
+def test_a_second_run_that_repeats_the_time_is_a_gap_and_a_clock_step(tmp_path):
+    (tmp_path / "site.toml").write_text(CONFIG)
+    for _ in range(2):
+        record(tmp_path / "raw", card_blocks(80))
+    (tmp_path / "raw" / "killed.wav").touch()
+    result = analyze(tmp_path / "raw", config=tmp_path / "site.toml", point=["one"])
+    assert result.events("clock_step")[0]["step_s"] == pytest.approx(-8, abs=0.01)
+    assert result.events("gap")[0]["reason"] == "the recording was restarted"
+    assert "clock" in result.first["flags"]
 
 
 def test_cards_share_the_cap_and_only_the_oldest_recordings_go(tmp_path):
