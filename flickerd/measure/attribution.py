@@ -143,7 +143,7 @@ def _by_flicker_power(voltage: Floats, current: Floats) -> Direction:
     voltage_power, current_power = voltage @ voltage, current @ current
     if voltage_power >= MOST_VOLTAGE_PER_CURRENT**2 * current_power or not voltage_power:
         return "upstream"
-    correlation = voltage @ current / math.sqrt(voltage_power * current_power)
+    correlation = float(voltage @ current) / math.sqrt(voltage_power * current_power)
     # Its square is the share of the voltage's fluctuation that goes with the current's.
     own = max(-correlation, 0.0)
     return _by_size(own, math.sqrt(max(1 - own**2, 0)))

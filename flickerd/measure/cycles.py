@@ -113,7 +113,8 @@ class CycleMeter:
         last_sum, last_width = self._last_half or (sums[:, 1:2], widths[1:2])
         self._last_half = sums[:, -1:], widths[-1:]
         total = sums + np.hstack([last_sum, sums[:, :-1]])
-        return np.sqrt(np.maximum(total / (widths + np.concatenate([last_width, widths[:-1]])), 0))
+        total /= widths + np.concatenate([last_width, widths[:-1]])
+        return np.asarray(np.sqrt(np.maximum(total, 0)))
 
 
 def _integrate(values: Floats, edges: Floats) -> Floats:

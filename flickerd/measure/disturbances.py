@@ -67,7 +67,8 @@ class Disturbances:
         excess = worst - limits.swell_pct if swell else limits.dip_pct - worst
         begins = np.flatnonzero(excess > 0)
         ends = np.append(np.flatnonzero(excess <= -limits.hysteresis_pct), len(worst))
-        ended, column = [], 0
+        ended: list[Occurrence] = []
+        column = 0
         while True:
             if swell not in self._open:
                 later = begins[np.searchsorted(begins, column) :]

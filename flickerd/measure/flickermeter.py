@@ -83,10 +83,15 @@ class Flickermeter:
     def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int, plain_rows: int = 0) -> None:
         step, taps, self._sections = _design(rate_hz, mains_hz, lamp_v)
         self.output_hz = rate_hz / step / _HALF_CYCLE
+        # Four samples are not always half a cycle. These weights still take the ripple out.
+        ripple = math.tau * 2 * mains_hz * step / rate_hz
+        outer, inner = math.cos(ripple / 2), -math.cos(3 * ripple / 2)
+        self._no_ripple = np.array([outer, inner, inner, outer]) / (2 * (outer + inner))
         self._band_limit = Fir(taps, step, group=_HALF_CYCLE)
         self._scale = lamp.pinst_scale(lamp_v)
         self._plain_rows = plain_rows
         self._start_count = round(START_S * self.output_hz) * _HALF_CYCLE
+        self._state = np.empty(0)
         self._opening: list[Floats] | None = []
         self.weighted = self.slow_mean = np.empty((plain_rows, 0))
 
@@ -126,7 +131,7 @@ class Flickermeter:
 
     def _half_cycle_level(self, halves: Floats) -> Floats:
         """Rms for the metered rows; the mean for the plain ones."""
-        level: Floats = (halves.reshape(-1, _HALF_CYCLE) @ _MEAN).reshape(len(halves), -1)
+        level: Floats = (halves.reshape(-1, _HALF_CYCLE) @ self._no_ripple).reshape(len(halves), -1)
         metered = level[: len(level) - self._plain_rows]
         np.sqrt(np.maximum(metered, _TINY), out=metered)
         return level

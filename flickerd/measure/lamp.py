@@ -43,7 +43,7 @@ def weighting_zpk(butterworth_hz: float, lamp_v: int) -> tuple[Complexes, Comple
     zeros = np.array([0, 0, -w2], dtype=complex)
     resonance = np.roots([1, 2 * damping, w1**2])
     poles = np.concatenate([[-math.tau * HIGH_PASS_HZ, -w3, -w4], resonance, butterworth])
-    return zeros, poles, gain * lamp.k * w1 * w3 * w4 / w2
+    return zeros, poles.astype(complex), gain * lamp.k * w1 * w3 * w4 / w2
 
 
 def response(frequency_hz: ArrayLike, mains_hz: int, lamp_v: int) -> Complexes:

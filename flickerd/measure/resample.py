@@ -19,6 +19,7 @@ class Fir:
 
     Nothing is padded, so there is no start-up transient, and output k is centred on input sample
     k × `step` + `delay`. Several rows of taps give as many outputs for each k, interleaved.
+    There must be at least `step` taps.
     Outputs come in multiples of `group`. The work is done as matrix products on frames of the
     input, which is several times faster than a convolution.
     """

@@ -12,7 +12,7 @@ class Spectra:
     def __init__(self, settings: Settings, chain: Chain) -> None:
         self._meters = [SpectrumMeter(settings, chain.rate_hz) for _ in range(settings.phases)]
         rows = meter_rows(settings)
-        self._rows = {name: rows[name].start for name in ("v2", "v1", "i", "drop") if name in rows}
+        self._rows = {name: rows[name].start for name in rows if name not in ("tfl", "dfl")}
 
     def restart(self) -> None:
         for meter in self._meters:

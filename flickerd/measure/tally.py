@@ -71,7 +71,7 @@ class Tally:
     def records(self, interval: Interval, rate_hz: float, miswired: bool) -> list[Flicker]:
         if self.measured_s < _SHORTEST_S:
             return []
-        records = []
+        records: list[Flicker] = []
         for index, phase in enumerate(self.settings.phase_names):
             fields: dict[str, Any] = self._levels.fields(index, rate_hz)
             record = Flicker(

@@ -88,7 +88,8 @@ def find_change(evidence: Evidence, whole: Fit) -> tuple[int, Fit, Fit] | None:
         return None
 
     def loss(z_ohm: complex) -> Floats:
-        return np.log1p(np.abs(latest.residual(z_ohm)) ** 2 / (variances * _OUTLIER_SIGMA**2))
+        misfit: Floats = np.abs(latest.residual(z_ohm)) ** 2 / variances
+        return np.log1p(misfit / _OUTLIER_SIGMA**2)
 
     count = int(np.cumsum((loss(before.z_ohm) - loss(after.z_ohm))[::-1]).argmax()) + 1
     before, after = fit(evidence[:-count]), fit(evidence[-count:])

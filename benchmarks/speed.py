@@ -1,0 +1,136 @@
+"""Throughput beside pqopen-lib, as ratios of CPU time: `python benchmarks/speed.py`.
+
+The two do different work. The peer gives one voltage's flicker, power and nine harmonics; flickerd
+gives six flickermeters, the impedance, emission, background and the missed-sample tests.
+"""
+
+import argparse
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from daqopen.channelbuffer import AcqBuffer
+from pqopen.powerquality import VoltageFluctuation
+from pqopen.powersystem import PowerSystem
+
+from flickerd.measure.block import Block, Floats, Timebase
+from flickerd.measure.flickermeter import Flickermeter
+from flickerd.measure.pipeline import Pipeline
+from flickerd.measure.settings import Settings
+from flickerd.measure.statistics import Classifier
+from hwsim import catalog
+from hwsim.circuit import Circuit
+
+RATE_HZ, VOLTS, SECONDS, FILE_S = 1920, 66395, 1260, 4 * 3600
+START_NS = 1_767_571_140 * 10**9
+
+
+def blocks(samples: Floats, block_s: float) -> list[tuple[int, Floats]]:
+    size = round(block_s * RATE_HZ)
+    return [(k, samples[:, k : k + size].copy()) for k in range(0, samples.shape[1], size)]
+
+
+def our_pipeline(parts: list[tuple[int, Floats]], *topics: str) -> None:
+    settings = Settings(
+        rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=VOLTS, has_i=True, has_v1=True
+    )
+    pipeline, timebase = Pipeline(settings), Timebase(0, START_NS, RATE_HZ)
+    pipeline.topics = frozenset(topics)
+    for first, samples in parts:
+        pipeline.push(Block(samples, first, timebase))
+    pipeline.finish()
+
+
+def peer_pipeline(parts: list[tuple[int, Floats]]) -> None:
+    u, i, clock = AcqBuffer(), AcqBuffer(), AcqBuffer(dtype=np.int64)
+    system = PowerSystem(zcd_channel=u, input_samplerate=RATE_HZ, nominal_frequency=60, nper=12)
+    system.add_phase(u_channel=u, i_channel=i)
+    system.enable_harmonic_calculation(9)
+    system.enable_nper_abs_time_sync(clock)
+    system.enable_fluctuation_calculation(nominal_voltage=VOLTS)
+    offsets_us = (np.arange(parts[0][1].shape[1]) * 1e6 / RATE_HZ).astype(np.int64)
+    for first, samples in parts:
+        u.put_data(samples[0])
+        i.put_data(samples[1])
+        clock.put_data(START_NS // 1000 + first * 10**6 // RATE_HZ + offsets_us)
+        system.process()
+
+
+def our_meter(parts: list[tuple[int, Floats]]) -> None:
+    meter, classifier = Flickermeter(RATE_HZ, 60, 120), Classifier(1)
+    for _, samples in parts:
+        classifier.add(meter.push(samples[:1] ** 2))
+    classifier.pst(0)
+
+
+def peer_meter(parts: list[tuple[int, Floats]], half_cycle_rms: list[Floats]) -> None:
+    meter = VoltageFluctuation(samplerate=RATE_HZ, nominal_volt=VOLTS, nominal_freq=60)
+    for (first, samples), rms in zip(parts, half_cycle_rms, strict=True):
+        meter.process(first, rms, samples[0])
+    meter.calc_pst((SECONDS - 600) * RATE_HZ, SECONDS * RATE_HZ)
+
+
+def analyze(path: Path) -> None:
+    command = [sys.executable, "-m", "flickerd", "analyze", str(path), "--json"]
+    subprocess.run(command, check=True, capture_output=True)
+
+
+def cpu_s(job: Callable[[], None]) -> float:
+    def used() -> float:
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.process_time() + children.ru_utime + children.ru_stime
+
+    before = used()
+    job()
+    return used() - before
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    repeats = parser.parse_args().repeats
+    samples = Circuit(catalog.load("two-furnaces")).record(RATE_HZ, SECONDS, ["v2", "i", "v1"])
+    long, short = blocks(samples, 10), blocks(samples, 0.1)
+    rms = [np.sqrt((part[0].reshape(-1, 16) ** 2).mean(axis=1)) for _, part in long]
+    with tempfile.TemporaryDirectory() as folder:
+        wav = Path(folder, "four-hours.wav")
+        record = ["record", "--scenario", "two-furnaces", "--seconds", str(FILE_S), str(wav)]
+        subprocess.run([sys.executable, "-m", "hwsim", *record], check=True, capture_output=True)
+        jobs = {
+            "peer, 10 s": (SECONDS, lambda: peer_pipeline(long)),
+            "peer, 0.1 s": (SECONDS, lambda: peer_pipeline(short)),
+            "peer's meter": (SECONDS, lambda: peer_meter(long, rms)),
+            "analyze": (FILE_S, lambda: analyze(wav)),
+            "0.1 s": (SECONDS, lambda: our_pipeline(short)),
+            "0.1 s, live": (SECONDS, lambda: our_pipeline(short, "live")),
+            "0.1 s, cycles": (SECONDS, lambda: our_pipeline(short, "live", "cycles")),
+            "meter": (SECONDS, lambda: our_meter(long)),
+        }
+        # Taking turns spreads the machine's moods over both.
+        rounds = [{k: s / cpu_s(job) for k, (s, job) in jobs.items()} for _ in range(repeats)]
+    speed = {name: statistics.median(each[name] for each in rounds) for name in jobs}
+
+    print("| Measure | flickerd, × real time | pqopen-lib | Ratio |\n|---|---|---|---|")
+    for label, ours, peer in (
+        ("`flickerd analyze`, the whole process, 4 h of v1, v2, i", "analyze", "peer, 10 s"),
+        ("The pipeline in 0.1 s blocks", "0.1 s", "peer, 0.1 s"),
+        ("The same, with a subscriber to `live`", "0.1 s, live", "peer, 0.1 s"),
+        ("The same, with `cycles` too", "0.1 s, cycles", "peer, 0.1 s"),
+        ("The flickermeter alone, in 10 s blocks", "meter", "peer's meter"),
+    ):
+        print(
+            f"| {label} | {speed[ours]:.0f} | {speed[peer]:.0f} | {speed[ours] / speed[peer]:.1f} |"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from flickerd.measure import lamp
+from flickerd.measure.flickermeter import Flickermeter
+from flickerd.measure.iec_tables import TABLE_1
+from flickerd.measure.statistics import Classifier, plt_of, pst_of
+
+
+@pytest.mark.parametrize("lamp_v", [120, 230])
+def test_the_derived_scale_is_the_published_one(lamp_v):
+    # Published for a carrier of peak 1, whose square's mean is a half.
+    assert 4 * lamp.pinst_scale(lamp_v) == pytest.approx(1.24e6, rel=0.01)
+
+
+@pytest.mark.parametrize("rate_hz", [1440, 1700, 2000, 6400, 25_000])
+@pytest.mark.parametrize(("lamp_v", "mains_hz"), TABLE_1)
+def test_table_1_reads_one_at_any_rate(rate_hz, lamp_v, mains_hz):
+    t = np.arange(8 * rate_hz) / rate_hz
+    table = TABLE_1[lamp_v, mains_hz]
+    rows = [1 + table[hz] / 200 * np.sin(2 * np.pi * hz * t) for hz in (4, 8.8, 25)]
+    meter = Flickermeter(rate_hz, mains_hz, lamp_v)
+    pinst = meter.push((np.array(rows) * np.sin(2 * np.pi * mains_hz * t)) ** 2)
+    assert pinst[:, -300:].max(axis=1) == pytest.approx(1, rel=0.02)
+
+
+def test_a_clean_sine_is_quiet_from_the_first_value():
+    carrier = 9e4 * np.sin(2 * np.pi * 60.2 * np.arange(6000) / 1920 + 1)
+    assert Flickermeter(1920, 60, 120).push(carrier[None] ** 2).max() < 0.01
+
+
+@pytest.mark.parametrize("top", [1e-3, 1, 1e6])
+def test_pst_of_a_uniform_distribution_follows_the_formula(top):
+    mean_percents = np.array([0.1, 3.2 / 3, 9.2 / 3, 54 / 5, 160 / 3])
+    expected = np.sqrt(top * (1 - mean_percents / 100) @ [0.0314, 0.0525, 0.0657, 0.28, 0.08])
+    pinst = np.linspace(0, top, 72_000)
+    classifier = Classifier(1)
+    classifier.add(pinst[None])
+    assert pst_of(pinst) == pytest.approx(expected, rel=1e-4)
+    assert classifier.pst(0) == pytest.approx(expected, rel=6e-4)
+
+
+def test_plt_is_the_cube_root_of_the_mean_cube():
+    assert plt_of([2] + [0] * 7) == pytest.approx(1)
