@@ -38,10 +38,11 @@ class Reading:
 class CardReader:
     """After a CardError, `close` and `open` again: a failed read cannot be repeated."""
 
-    def __init__(self, card: Card, channels: Sequence[str]) -> None:
+    def __init__(self, card: Card, channels: Sequence[str], block_s: float = BLOCK_S) -> None:
         self.rate_hz: float = card.sample_rate_hz * card.oversample
         self._card = card
         self._channels = tuple(channels)
+        self._block_s = block_s
         self._link = Link(card, "input")
         self._reader: Any = None
         self._position = self._backlog = self._unchecked_reads = 0
@@ -59,11 +60,11 @@ class CardReader:
             raise
 
     def read(self) -> Reading:
-        """The next 0.1 s or so; up to a few seconds while there is a backlog."""
+        """The next `block_s` or so; up to a few seconds while there is a backlog."""
         if self._reader is None:
             raise CardError(f"{card_label(self._card)}: the card is not open.")
         longest = min(_LONGEST_READ_S * self.rate_hz, _MOST_VALUES_IN_A_READ / len(self._channels))
-        count = _even(min(max(BLOCK_S * self.rate_hz, self._backlog), longest))
+        count = _even(min(max(self._block_s * self.rate_hz, self._backlog), longest))
         with self._link.explained():
             began_s = time.monotonic()
             samples = self._read_samples(count)
@@ -127,10 +128,12 @@ class CardReader:
     def _is_keeping_up(self, began_s: float) -> bool:
         """A read that waited for its samples and came on time left none, so one call is saved."""
         now_s = time.monotonic()
-        on_time = now_s - began_s > BLOCK_S / 2 and now_s - self._last_read_s < 1.1 * BLOCK_S
+        on_time = (
+            now_s - began_s > self._block_s / 2 and now_s - self._last_read_s < 1.1 * self._block_s
+        )
         self._last_read_s = now_s
         self._unchecked_reads += 1
-        was_behind = self._backlog > self.rate_hz * BLOCK_S / 10
+        was_behind = self._backlog > self.rate_hz * self._block_s / 10
         if on_time and not was_behind and self._unchecked_reads < _READS_BETWEEN_BACKLOG_CHECKS:
             return True
         self._unchecked_reads = 0

@@ -16,7 +16,7 @@ from flickerd.sources.card_errors import CardError, card_label, explain
 CALL_DEADLINE_S = 4.0
 # Short, so that the service still stops promptly when the server hangs.
 _CLOSE_DEADLINE_S = 1.0
-# A live reader moves its position about ten times a second.
+# Longer than a live reader takes to move its position.
 _WATCH_S = 0.3
 _CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),

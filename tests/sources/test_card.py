@@ -228,3 +228,11 @@ def test_the_lock_holds_between_processes_until_its_owner_is_killed(tmp_path):
             process.kill()
     with card_lock(same):
         pass
+
+
+def test_the_length_of_a_read_can_be_chosen():
+    with hwsim_threads() as sim:
+        card = Card(device="Dev1", server=sim.address)
+        with closing(CardReader(card, CHANNELS, block_s=0.2)) as reader:
+            reader.open()
+            assert reader.read().samples.shape == (3, 384)
