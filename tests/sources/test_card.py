@@ -89,7 +89,7 @@ def test_a_loss_that_the_counters_show_is_counted():
         ("fifo@1", -200361, "own memory"),
         ("unplug@1+0.3", -88709, "unplugged"),
         ("usb@1+0.3", -50405, "USB transfer"),
-        ("reserved@0+0.5", -50103, "reserved"),
+        ("reserved@1+0.3", -50103, "reserved"),
         ("restart@1+0.3", None, "device server"),
         ("leftover@1", None, "device server"),
     ],
