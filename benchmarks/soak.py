@@ -28,10 +28,22 @@ from tests.support.simulator import hwsim_server
 
 INTERVAL = timedelta(minutes=10)
 FIRST = datetime.fromisoformat(START) + timedelta(seconds=60)
-CARD_FAULTS = (
-    "drop@{}+3 lost@{}+64 overflow@{} fifo@{} short@{} leftover@{} unplug@{}+2 hang@{}+5 usb@{}+1 "
-    "reserved@{}+1 restart@{}+1 stop-error@{}+5 close-error@{}+5 clip@{}+1"
-).split()
+CARD_FAULTS = [
+    "drop@{}+3",
+    "lost@{}+64",
+    "overflow@{}",
+    "fifo@{}",
+    "short@{}",
+    "leftover@{}",
+    "unplug@{}+2",
+    "hang@{}+5",
+    "usb@{}+1",
+    "reserved@{}+1",
+    "restart@{}+1",
+    "stop-error@{}+5",
+    "close-error@{}+5",
+    "clip@{}+1",
+]
 ROLES = ("supervisor", "acquisition", "worker")
 FLAT_MB = 5
 # A passing subscriber, a query or a reconnection may be open at the moment of counting.
@@ -63,7 +75,7 @@ def visit(service):
 
 
 def soak(service, chance, hours):
-    """For each role and process: (hour, private MB, descriptors) after each interval."""
+    """For each role and process: (hour, heap MB, descriptors) after each interval."""
     usage = defaultdict(lambda: defaultdict(list))
     blows = [(role, number) for role in ROLES[1:] for number in (signal.SIGKILL, signal.SIGSTOP)]
     due = sorted((chance.uniform(0, hours / 4), *blow) for blow in blows * 2)
@@ -74,7 +86,9 @@ def soak(service, chance, hours):
         for role in ROLES:
             try:
                 process = process_of(service, role)
-                sample = (hour, process.memory_full_info().uss / 1e6, process.num_fds())
+                # Pages of libraries come and go with other programs, and cannot leak.
+                memory = process.memory_info()
+                sample = (hour, (memory.rss - memory.shared) / 1e6, process.num_fds())
             except (ValueError, psutil.Error):
                 continue
             usage[role][process.pid].append(sample)
@@ -115,7 +129,7 @@ def check_intervals(store, hours):
 def check_usage(usage):
     """Compares the second hour of each role's longest-lived process with its last."""
     flat = True
-    print(f"{'':12} {'hours':>13} {'private MB':>15} {'descriptors':>12}")
+    print(f"{'':12} {'hours':>13} {'heap MB':>15} {'descriptors':>12}")
     for role in ROLES:
         samples = max(usage[role].values(), key=len)
         born, end = samples[0][0], samples[-1][0]

@@ -26,6 +26,9 @@ from flickerd.sources.card import CardError, CardReader
 if TYPE_CHECKING:
     from flickerd.service.recorder import BackgroundRecorder
 
+# Processor time goes by the read, not by the sample. This is as long as keeps the oldest cycle of
+# a block under 300 ms from a subscriber.
+BLOCK_S = 0.2
 RETRY_DELAYS_S = (0.1, 0.25, 0.5, 1.0, 2.0)
 # A card that fails again sooner than this has not recovered, and the delays go on growing.
 RECOVERED_AFTER_S = 5.0
@@ -43,7 +46,7 @@ class Acquisition:
         self._bookmark = Bookmark(job.bookmark_fd)
         self._clock = SampleClock(job.config.clock, self._bookmark.read())
         channels = job.config.inputs_of(job.card)
-        self._reader = CardReader(job.card, channels)
+        self._reader = CardReader(job.card, channels, BLOCK_S)
         self._recorder: BackgroundRecorder | None = None
         if job.config.recording:
             from flickerd.service import recorder
@@ -101,15 +104,13 @@ class Acquisition:
     def _recover(self, error: CardError) -> None:
         self._backlog_s = None
         self._gap_reason = "card_error" if self._clock.mark else None
-        self._supervisor.send(CardFailed(str(error), error.code, error.permanent, self._now_ns()))
+        at_ns = present_ns(self._job.config.clock, self._clock.mark, Instant.now())
+        self._supervisor.send(CardFailed(str(error), error.code, error.permanent, at_ns))
         self._reader.close()
         if self._clock.mark:
-            self._enqueue(Idle(self._now_ns()))
+            self._enqueue(Idle(self._clock.idle_until_ns(Instant.now())))
         self._attend(RETRY_DELAYS_S[min(self._failures, len(RETRY_DELAYS_S) - 1)])
         self._failures += 1
-
-    def _now_ns(self) -> int:
-        return present_ns(self._job.config.clock, self._clock.mark, Instant.now())
 
     def _enqueue(self, message: Samples | Idle) -> None:
         if self._queue.post(message):

@@ -25,9 +25,9 @@ LOOP_S = 100.0
 MAX_SLEW = 500e-6
 # The system clock was set if it moves this far against the steady clock. Less is slewed away.
 SYSTEM_STEP_S = 0.05
-# An offset too large to slew. Only lost samples or an accelerated simulator build one up, and
-# they go on doing so, hence the pause between such steps.
-DRIFT_STEP_S = 1.0
+# Too much to slew in one interval. Only lost samples or an accelerated simulator build it up,
+# and they go on doing so, hence the pause between such steps.
+DRIFT_STEP_S = 0.25
 DRIFT_STEP_PAUSE_S = 600
 
 _TIME_ERROR = 5  # adjtimex(2): the clock is not synchronised
@@ -104,6 +104,7 @@ class SampleClock:
         self._settings = settings
         self._crystal_error = 0.0
         self._next_drift_step_ns = 0
+        self._least_offset_s = math.inf
 
     @property
     def warning(self) -> str | None:
@@ -121,10 +122,20 @@ class SampleClock:
         self._last_read = now
         self._unreported_step_ns = 0
         self._open_window(0)
+        # How much earlier the first read may show the start to have been.
+        self._leeway_s = math.inf
         if self.mark and self._settings.start is None:
             step_ns = _system_step_ns(self.mark.read_at, now)
             # Samples that ran ahead of the system clock come back to it here.
             self._unreported_step_ns = min(step_ns, start_ns - self.mark.end_ns)
+            self._leeway_s = (start_ns - self._unreported_step_ns - self.mark.end_ns) / NS
+
+    def idle_until_ns(self, now: Instant) -> int:
+        """How far an outage has got. A step of the clock in it is told with the next samples."""
+        until_ns = present_ns(self._settings, self.mark, now)
+        if self.mark and self._settings.start is None:
+            until_ns -= _system_step_ns(self.mark.read_at, now)
+        return until_ns
 
     def stamp(self, first: int, end: int, backlog: int, now: Instant) -> tuple[Timebase, float]:
         """The timebase of the samples `first` to `end`, and the step just before them."""
@@ -141,10 +152,11 @@ class SampleClock:
         if step_ns:
             self._move(first, step_ns, self._timebase.rate_hz)
         offset_s = (now.utc_ns - self._timebase.utc_ns(acquired)) / NS
-        if self.mark is None and -DRIFT_STEP_S < offset_s < 0:
+        if (late_s := min(-offset_s, self._leeway_s)) > 0:
             # The news that the card had started was slower to come than this read.
-            self._move(first, round(offset_s * NS), self._timebase.rate_hz)
-            offset_s = 0.0
+            self._move(first, -round(late_s * NS), self._timebase.rate_hz)
+            offset_s += late_s
+        self._leeway_s = 0.0
         self._least_offset_s = min(self._least_offset_s, offset_s)
         self._reads += 1
         window_s = (first - self._window_first) / self._rate_hz
@@ -170,8 +182,7 @@ class SampleClock:
         self._timebase = Timebase(sample, self._timebase.utc_ns(sample) + step_ns, rate_hz)
 
     def _open_window(self, sample: int) -> None:
-        self._window_first, self._reads = sample, 0
-        self._least_offset_s: float = math.inf
+        self._window_first, self._reads, self._least_offset_s = sample, 0, math.inf
 
 
 def _system_step_ns(before: Instant, after: Instant) -> int:

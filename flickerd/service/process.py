@@ -65,7 +65,9 @@ class ChildProcess:
         self._start_after = self._started_at + RESTART_DELAYS_S[-1]
         ours, theirs = Channel.pair()
         command = [sys.executable, "-P", "-m", "flickerd.service.child", *self._name]
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+        # gRPC would write a line of its own for every failed retry.
+        environment = {"GRPC_VERBOSITY": "NONE", **os.environ}
+        environment["PYTHONPATH"] = os.pathsep.join(sys.path)
         environment.pop("NOTIFY_SOCKET", None)
         # The child inherits the mask and keeps it. Ctrl-C, or any other signal to the whole
         # group, then reaches only the supervisor, which stops the children in order.

@@ -11,7 +11,7 @@ import math
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import structlog
@@ -39,9 +39,10 @@ SERVE_EVERY_S = 0.2
 # READY waits for each card's first try, so that `systemctl start` fails on a wrong
 # configuration, but not for longer than this.
 READY_WITHIN_S = 5.0
-# From the signal: the last blocks are queued, and then everything has ended.
+# From the signal to stop: the last blocks are queued, the cards are freed, the worker has finished.
 DRAIN_WITHIN_S = 1.0
-STOP_WITHIN_S = 3.5
+FREE_WITHIN_S = 2.5
+FINISH_WITHIN_S = 3.5
 _REAP_POLL_S = 0.01
 
 
@@ -146,16 +147,17 @@ class Supervisor:
             keeper.process.signal(signal.SIGCONT)
         for card in self._cards:
             card.process.tell(Stop())
-        self._wait(began + DRAIN_WITHIN_S, lambda: any(c.process.running for c in self._cards))
+        self._wait_for_exit(self._cards, began + DRAIN_WITHIN_S)
         self._worker.process.tell(Stop())
-        self._wait(began + STOP_WITHIN_S, lambda: any(k.process.running for k in self._keepers))
+        self._wait_for_exit([self._worker], began + FINISH_WITHIN_S)
+        self._wait_for_exit(self._cards, began + FREE_WITHIN_S)
         if self._worker.process.running and self._worker.reports:
             log.error("the worker process did not finish in time: the interval in progress is lost")
         self._send_events(everything=True)
         log.info("stopped")
 
-    def _wait(self, until: float, busy: Callable[[], bool]) -> None:
-        while busy() and time.monotonic() < until:
+    def _wait_for_exit(self, keepers: Sequence[CardKeeper | WorkerKeeper], until: float) -> None:
+        while any(keeper.process.running for keeper in keepers) and time.monotonic() < until:
             self._turn(until)
 
 

@@ -4,6 +4,7 @@ import select
 import time
 import traceback
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -149,6 +150,10 @@ class Worker:
         self._feed(self._points, Stop())
         self._supervisor.send(Results([], _states(self._points), {}))
 
+    def close(self) -> None:
+        for queue in self._queues:
+            queue.close()
+
     def _feed(self, points: list[PointRunner], message: Samples | Idle | Stop) -> None:
         records: list[Record] = []
         changed = []
@@ -185,4 +190,5 @@ def _states(points: list[PointRunner]) -> dict[str, State]:
 
 
 def run(job: WorkerJob, supervisor: Channel) -> None:
-    Worker(job, supervisor).run()
+    with closing(Worker(job, supervisor)) as worker:
+        worker.run()

@@ -1,11 +1,13 @@
 from contextlib import closing
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
 
 from flickerd.config import Clock
-from flickerd.measure.block import NS, to_ns
+from flickerd.measure.block import NS, Block, to_ns
+from flickerd.measure.pipeline import Pipeline
+from flickerd.measure.settings import Settings
 from flickerd.service.clock import Bookmark, Instant, Mark, SampleClock, present_ns
 
 RATE_HZ = 1920.012288
@@ -41,6 +43,7 @@ class Bench:
         if before:
             self.jumps_s.append((timebase.utc_ns(self.first) - before.end_ns) / NS - step_s)
         self.first = end
+        return timebase
 
     def run(self, seconds, **options):
         for _ in range(round(seconds * 10)):
@@ -110,6 +113,32 @@ def test_a_step_during_an_outage_is_told_apart_from_the_gap():
     bench.read()
     assert bench.steps_s == [pytest.approx(-100)]
     assert bench.jumps_s[-1] == pytest.approx(7, abs=0.01)
+
+
+@pytest.mark.parametrize("step_s", [3600, -3600])
+def test_a_step_during_an_outage_moves_the_intervals_once(step_s):
+    pipeline = Pipeline(Settings(rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=120))
+    bench, records = Bench(), []
+
+    def measure(seconds):
+        for _ in range(seconds // 4):
+            first, steps = bench.first, len(bench.steps_s)
+            timebase = bench.read(4 * 1920)
+            volts = 170 * np.sin(2 * np.pi * 60 / RATE_HZ * np.arange(first, bench.first))
+            block = Block(volts[None], first, timebase, None, sum(bench.steps_s[steps:]))
+            records.extend(pipeline.push(block))
+
+    measure(100)
+    bench.set_by_s = step_s
+    records += pipeline.idle(bench.clock.idle_until_ns(bench.instant(bench.now_s + 6)))
+    bench.reopen_after(7)
+    measure(1200)
+
+    events = {record.kind: record for record in records if record.topic == "event"}
+    assert events["gap"].duration_s == pytest.approx(7, abs=0.1)
+    assert events["clock_step"].step_s == pytest.approx(step_s)
+    whole = [r.start for r in records if r.topic == "flicker" and not r.flags]
+    assert whole == [START + timedelta(minutes=11, seconds=step_s)]
 
 
 def test_seconds_of_samples_lost_unseen_are_made_up_by_one_step():

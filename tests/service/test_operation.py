@@ -7,11 +7,15 @@ import socket
 import subprocess
 import sys
 import time
+import tomllib
 import uuid
 
 import pytest
 
-from tests.support.docs import ROOT
+from flickerd.config import Config
+from flickerd.service.card_keeper import COUNTERS
+from flickerd.service.reload import LIVE_KEYS
+from tests.support.docs import ROOT, blocks
 from tests.support.service import PATIENCE_S, Service, flickerd, free_port, point, write_config
 from tests.support.simulator import hwsim_threads
 
@@ -132,6 +136,20 @@ def test_sighup_takes_limits_with_no_gap_and_refuses_a_bad_file(tmp_path, system
     assert warning["keys"] == ["grid.lamp_v"]
     assert "old settings stay" in error["event"]
     assert "pst" in error["event"]
+
+
+@pytest.mark.parametrize("example", blocks("docs/operation.md", "toml"))
+def test_the_examples_in_the_manual_are_valid(example):
+    settings = tomllib.loads((ROOT / "config" / "simulator.toml").read_text())
+    sections = tomllib.loads(example)
+    config = Config.model_validate(settings | {"store": {"directory": "store"}} | sections)
+    assert config.model_fields_set >= sections.keys()
+
+
+def test_the_manual_names_every_key_that_reloads_and_every_counter():
+    manual = (ROOT / "docs" / "operation.md").read_text()
+    keys = [key.partition(".")[2] or "level" for key in LIVE_KEYS]
+    assert [name for name in (*keys, *COUNTERS) if f"`{name}`" not in manual] == []
 
 
 def test_logs_are_plain_text_on_a_terminal():
