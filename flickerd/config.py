@@ -1,6 +1,5 @@
 """The schema of the configuration file. `config_loader` reads a file into it."""
 
-import math
 from collections.abc import Hashable, Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -374,7 +373,7 @@ class Config(Section):
         for index, point in enumerate(self.point):
             for role in ("v2", "i", "v1"):
                 for channel in getattr(point, role):
-                    if problem := _misfit(point, channel, role, cards):
+                    if problem := _misfit(point, channel, cards):
                         raise Conflict(problem, "point", index, role)
         for index, card in enumerate(self.card):
             if not self.points_on(card):
@@ -382,7 +381,7 @@ class Config(Section):
         return self
 
 
-def _misfit(point: Point, channel: Channel, role: str, cards: dict[str, Card]) -> str | None:
+def _misfit(point: Point, channel: Channel, cards: dict[str, Card]) -> str | None:
     if channel.device not in cards:
         return (
             f"{channel.channel} is on no configured card; use {' or '.join(cards)}, "
@@ -392,15 +391,5 @@ def _misfit(point: Point, channel: Channel, role: str, cards: dict[str, Card]) -
         return (
             f"{channel.channel} is not on {point.v2[0].device} with the rest of the point; "
             "cards do not sample in step, so wire the whole point to one"
-        )
-    peak_v, range_v = (
-        math.sqrt(2) * point.nominal_v / abs(channel.scale),
-        cards[channel.device].range_v,
-    )
-    if role != "i" and peak_v > range_v:
-        return (
-            f"nominal_v {point.nominal_v:g} over scale {channel.scale:g} peaks at {peak_v:.3g} V "
-            f"on {channel.channel}, which would clip the ±{range_v} V range; correct the scale "
-            "or nominal_v (line to neutral), or raise range_v"
         )
     return None

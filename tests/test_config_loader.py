@@ -135,7 +135,6 @@ FAULTS = [
     (on_card('server = "10.0.0.300"'), "no valid IP address"),
     (on_card('tls = { ca_file = "a" }'), "only to a device server"),
     (on_card('server = "pc"\ntls = { ca_file = "a", key_file = "b" }'), "both cert_file and"),
-    (on_card("range_v = 5"), r"v2: .*6\.26 V.*would clip"),
     (on_card('[[card]]\ndevice = "DEV1"'), "repeats an earlier card"),
     (on_card('[[card]]\ndevice = "Dev2"'), r'card\["Dev2"\]: has no point'),
     (on_card('[[card]]\ndevice = "Dev2"').replace("1/ai2", "2/ai2"), "whole point to one"),

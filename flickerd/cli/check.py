@@ -58,7 +58,10 @@ def _cautions(config: "Config") -> Iterator[str]:
         for point in config.points_on(card):
             swell_v = math.sqrt(2) * point.nominal_v * point.events.swell_pct / 100
             if any(swell_v > abs(c.scale) * card.range_v for c in point.v2 + point.v1):
-                yield f"{point.name}: a voltage would clip before it counts as a swell."
+                yield (
+                    f"{point.name}: a voltage would clip before it counts as a swell. Correct the "
+                    "scale or nominal_v (line to neutral), or raise range_v."
+                )
 
 
 def _summary(config: "Config") -> Iterator[str]:

@@ -118,8 +118,8 @@ class CycleMeter:
 
 
 def _integrate(values: Floats, edges: Floats) -> Floats:
-    """Each row's sum between consecutive fractional sample positions."""
-    fraction, whole = np.modf(edges + 0.5)
+    """Each row's sum between consecutive fractional edges. Sample k lasts from k to k + 1."""
+    fraction, whole = np.modf(edges)
     index = whole.astype(np.intp)
     weights = np.vander(fraction, len(_EDGE_WEIGHTS), increasing=True) @ _EDGE_WEIGHTS
     beyond = np.einsum("ren,en->re", values.take(index[:, None] + _NEAR, axis=1), weights)

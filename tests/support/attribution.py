@@ -22,15 +22,17 @@ def ohm(size_pu, angle_deg):
     return [float(z.real), float(z.imag)]
 
 
-def pst_of(scenario):
-    v2 = Circuit(scenario).record(32 * scenario.mains_hz, SECONDS, ["v2"])
-    return of(measure(v2, settings_of(scenario)), "flicker")[0].pst
+def pst_of(scenario, oversample=1):
+    settings = settings_of(scenario, oversample)
+    v2 = Circuit(scenario).record(settings.rate_hz, SECONDS, ["v2"])
+    return of(measure(v2, settings), "flicker")[0].pst
 
 
-def settings_of(scenario, **changes):
+def settings_of(scenario, oversample, **changes):
     mains_hz = scenario.mains_hz
     return settings_for(
-        rate_hz=32 * mains_hz,
+        rate_hz=32 * mains_hz * oversample,
+        oversample=oversample,
         mains_hz=mains_hz,
         lamp_v={60: 120, 50: 230}[mains_hz],
         nominal_v=VOLTS,
@@ -94,20 +96,21 @@ class Case:
     emission: float
     background: float
     guess_ohm: tuple
+    oversample: int
 
     @classmethod
-    def of(cls, kind, seed):
+    def of(cls, kind, seed, oversample=1):
         scenario = scenario_of(kind, seed)
         circuit = Circuit(scenario)
-        samples = circuit.record(32 * scenario.mains_hz, SECONDS, ["v2", "i"])
+        samples = circuit.record(32 * scenario.mains_hz * oversample, SECONDS, ["v2", "i"])
         guess = circuit.thevenin_ohm("own", 0) * (1.2 if seed % 2 else 0.8)
-        truths = pst_of(scenario.only("own")), pst_of(scenario.without("own"))
-        return cls(kind, scenario, samples, *truths, (guess.real, guess.imag))
+        truths = (pst_of(part("own"), oversample) for part in (scenario.only, scenario.without))
+        return cls(kind, scenario, samples, *truths, (guess.real, guess.imag), oversample)
 
     def run(self, method="regression"):
         """The whole interval's record, the events, and the impedance's relative error."""
         thevenin = Thevenin(method=method, initial_ohm=self.guess_ohm)
-        settings = settings_of(self.scenario, has_i=True, thevenin=thevenin)
+        settings = settings_of(self.scenario, self.oversample, has_i=True, thevenin=thevenin)
         topics = ["live"] if self.kind == "halving" else []
         records = measure(self.samples, settings, topics=topics)
         flicker = judged = of(records, "flicker")[0]

@@ -135,5 +135,7 @@ def _left_over(spectra: Complexes, z_ohm: Complexes) -> Floats:
 def _quietness(power: Floats) -> Floats:
     """A weight for each frequency, higher where the neighbours are quiet."""
     shape = (power / power.mean(axis=1, keepdims=True)).mean(axis=0)
+    # Equal weights on both sidebands let the errors that are odd in frequency cancel.
+    shape = (shape + shape[-np.arange(len(shape))]) / 2
     around = np.concatenate([shape[-1:], shape, shape[:1]])
     return np.asarray(1 / (np.convolve(around, [0.25, 0.5, 0.25], "valid") + _QUIETEST))
