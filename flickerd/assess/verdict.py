@@ -13,6 +13,8 @@ from flickerd.records import Phase
 
 Outcome = Literal["exceeds", "mixed", "within", "none"]
 
+_NOTABLE_IMPEDANCE_RATIO = 1.15
+
 _HEADLINES: dict[tuple[Scope, Outcome], str] = {
     ("total", "exceeds"): "Flicker exceeds its limits",
     ("total", "within"): "Flicker is within its limits",
@@ -96,6 +98,8 @@ def _against_limits(weeks: Sequence[Week], scope: Scope) -> Finding:
     sentences.extend(_margins(week, check, outcome))
     if scope == "total" and outcome == "exceeds":
         sentences.append("These limits apply to all the flicker here, whoever causes it.")
+    if scope == "own":
+        sentences.extend(_network_changes(week))
     if provisional:
         sentences.append(f"The verdict is provisional: {_shortfall(week, scope)}.")
     if doubted and (name := doubted[1].quantity):
@@ -170,6 +174,18 @@ def _margins(week: Week, check: Check, outcome: Outcome) -> Iterator[str]:
         yield f"The margin is under the {PST_TOLERANCE_PCT:g} % by which a flickermeter may err."
 
 
+def _network_changes(week: Week) -> Iterator[str]:
+    """A load flickers more on a weakened network, which is not the customer's doing."""
+    size_ohm = np.hypot(week.pst.highest("r_ohm"), week.pst.highest("x_ohm"))
+    size_ohm[week.pst.highest("impedance_unsettled") == 1] = np.nan
+    low, high = percentile(size_ohm, 1), percentile(size_ohm, 99)
+    if low and high and high > _NOTABLE_IMPEDANCE_RATIO * low:
+        yield (
+            f"The supply impedance ranged from {low:.3g} to {high:.3g} Ω. Emission rises with it, "
+            "and the allocation may have been agreed for a particular state of the network."
+        )
+
+
 def _shortfall(week: Week, scope: Scope) -> str:
     valid = f"{week.pst.valid} of a week's {week.full_count('Pst')} intervals are valid"
     if not week.whole:
@@ -231,8 +247,6 @@ def _direction(week: Week) -> Iterator[str]:
     if total and phases:
         phase = total[1] if total[1] in phases else phases[0]
         shares = {place: np.nanmean(week.pst.column(d, phase)) for d, place in places.items()}
-        parts = [
-            f"{place} in {share * 100:.0f} %" for place, share in shares.items() if share >= 0.005
-        ]
+        parts = [f"to {place} in {x * 100:.0f} %" for place, x in shares.items() if x >= 0.005]
         if parts:
-            yield f"The direction of flicker power pointed to {', '.join(parts)} of intervals."
+            yield f"Flicker power pointed {' and '.join(parts)} of intervals."

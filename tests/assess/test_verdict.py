@@ -148,3 +148,14 @@ def test_an_rms_log_gives_only_indicative_results():
     assert (bus.outcome, "indicative" in bus.qualifiers) == ("exceeds", True)
     assert "Plt 0.70" in words(bus)
     assert "appears to cause about 51 %" in share.headline  # 0.8³
+
+
+@pytest.mark.parametrize(("later_ohm", "told"), [(5.2, False), (7, True)])
+def test_a_weakened_network_is_told_beside_the_allocation(later_ohm, told):
+    impedances = [
+        {"method": "regression", "state": "tracking", "r_ohm": 0, "x_ohm": x_ohm}
+        for x_ohm in [5] * 9 + [later_ohm] * 3
+    ]
+    records = intervals(12, pst=1, emission=0.9, thevenin=impedances)
+    own = verdict(records, Limits(emission_pst=0.4))[1]
+    assert ("The supply impedance ranged from 5 to" in words(own)) == told
