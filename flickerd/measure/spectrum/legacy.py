@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from flickerd.measure import lamp
 from flickerd.measure.block import Floats
@@ -195,9 +194,11 @@ def uhp(runs: Sequence[Floats], spectrum: Spectra | None, settings: Settings) ->
 
 def _uhp_sizes_pct(run: Floats, sliding: Floats, gains: Callable[[Floats], Floats]) -> Floats:
     squared = run[len(sliding) - 1 :] ** 2 / np.convolve(run**2, sliding, "valid") - 1
-    # The cosine transform mirrors the run at its ends, so no filter has to settle.
-    hz = np.arange(len(squared)) * ENVELOPE_HZ / (2 * len(squared))
-    power = fft.idct(fft.dct(squared) * gains(hz), axis=1).T ** 2
+    # Mirrored at its ends, so no filter has to settle. Not scipy's transform, which would keep a
+    # plan of megabytes for each length of run that it meets.
+    mirrored = np.concatenate([squared, squared[::-1]])
+    weighted = np.fft.rfft(mirrored) * gains(np.fft.rfftfreq(len(mirrored), 1 / ENVELOPE_HZ))
+    power = np.fft.irfft(weighted)[:, : len(squared)].T ** 2
     smoother = Smoother(UHP_TIME_CONSTANT_S, ENVELOPE_HZ)
     smoother.push(power[: round(UHP_TIME_CONSTANT_S * ENVELOPE_HZ)].mean(axis=0, keepdims=True))
     # A tone of ΔV/V = d gives the squared voltage an amplitude of d.
