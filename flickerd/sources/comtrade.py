@@ -33,10 +33,11 @@ def sibling(path: Path, suffix: str) -> Path | None:
 
 
 class Comtrade(Timed):
+    format = "comtrade"
+
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
         self._config = config = parse_configuration(self, decode(self._find_parts(), str(path)))
-        self.format, self.mains_hz = "comtrade", config.mains_hz
         # Recorders with no clock write 1970, or zeros.
         self.dated = bool(config.start_ns and abs(config.start_ns) > 2 * 86_400 * NS)
         self.start_ns, self.zoned = config.start_ns or 0 if self.dated else 0, config.zoned

@@ -27,10 +27,8 @@ class Analog:
 
 @dataclass(frozen=True)
 class Configuration:
-    revision: int
     analogs: list[Analog]
     status_count: int
-    mains_hz: float
     # Each rate, and the number of its last sample. A rate of 0 leaves time to the timestamps.
     rates: list[tuple[float, int]]
     start_ns: int | None
@@ -91,7 +89,6 @@ def parse_configuration(file: Recording, text: str) -> Configuration:
     for _ in range(status_count):
         lines.fields("its last status channel")
     fields = lines.fields("the line frequency")
-    mains_hz = lines.value(fields, 0, "the line frequency", 0)
     rates, fields = _rates(lines, fields)
     start = Stamp.of(" ".join(fields[:2]))
     trigger = lines.fields("the trigger's time")
@@ -110,9 +107,7 @@ def parse_configuration(file: Recording, text: str) -> Configuration:
         start_ns -= int(f"{zone[1]}1") * (60 * int(zone[2]) + int(zone[3] or 0)) * 60 * NS
     in_ns = bool(start and re.search(r"\.\d{7}", start.match[0]))
     stamp_s = (multiplier if 0 < multiplier < MAX_VALUE else 1) * (1e-9 if in_ns else 1e-6)
-    return Configuration(
-        revision, analogs, status_count, mains_hz, rates, start_ns, bool(zone), data_type, stamp_s
-    )
+    return Configuration(analogs, status_count, rates, start_ns, bool(zone), data_type, stamp_s)
 
 
 def _analog(lines: _Lines, number: int) -> Analog:

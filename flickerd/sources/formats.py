@@ -13,7 +13,7 @@ _FOREIGN_MAGIC = {
     b"\x1f\x8b": "compressed. Unpack it first",
     b"TDSh": "a TDMS index. Give the .tdms file beside it",
 }
-_SUFFIXES = (".wav", ".rf64", ".cfg", ".cff", ".tdms", ".csv", ".tsv")
+_SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".cfg", ".cff", ".tdms", ".csv", ".tsv")
 
 
 def open_recording(path: Path, hints: Hints | None = None) -> Recording:

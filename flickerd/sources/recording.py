@@ -55,8 +55,6 @@ class Recording(ABC):
     # Whether the file says how its times stand to UTC.
     zoned = False
     calibrated = True
-    # The mains frequency, where the header states one.
-    mains_hz: float | None = None
     # Why the rate or the date cannot be told. `inspect` warns of these, and `analyze` stops.
     rate_doubt: str | None = None
     date_doubt: str | None = None

@@ -20,6 +20,7 @@ _SIDES = {
     "v1": re.compile(r"(?<![a-z\d])v_?1(?!\d)|source|supply|upstream", re.I),
     "v2": re.compile(r"(?<![a-z\d])v_?2(?!\d)|load|terminal|downstream", re.I),
 }
+_LINE_TO_LINE = re.compile(r"(?<![a-z])[uv]_?(ab|bc|ca|rs|st|tr|l?[123]-?l?[123])(?![a-z\d])", re.I)
 _MAX_LISTED = 40
 
 
@@ -40,7 +41,10 @@ class Roles:
 
 def listing(channels: Sequence[Channel], group: Sequence[int] | None = None) -> str:
     group = range(len(channels)) if group is None else group
-    text = ", ".join(f'{k + 1} "{channels[k].name}"' for k in group[:_MAX_LISTED])
+    names = {k + 1: channels[k].name for k in group[:_MAX_LISTED]}
+    text = ", ".join(
+        name if name == f"channel {n}" else f'{n} "{name}"' for n, name in names.items()
+    )
     return text + (f" and {len(group) - _MAX_LISTED} more" if len(group) > _MAX_LISTED else "")
 
 
@@ -117,6 +121,11 @@ def find_roles(
         )
     if roles != given:
         notes.append(f"Assumed that {roles.describe(channels)} (--v1, --v2, --i).")
+    if roles.i and _LINE_TO_LINE.search(channels[roles.v2[0]].name):
+        notes.append(
+            f"Warning: {listing(channels, roles.v2[:1])} seems to be line to line. Pst and TFL "
+            "hold, but the impedance, DFL and emission need voltages from line to neutral."
+        )
     return roles
 
 
@@ -127,7 +136,8 @@ def require_mains(run: Joined, found: Survey, channels: Sequence[int]) -> None:
     if seconds < 0.04:
         why = f"it is too short, at {seconds:.3g} s, to hold two cycles. Give a longer recording"
     else:
-        why = f"channel {listing(run.channels, channels[:1])} {found.describe(channels[0])}. "
+        name = listing(run.channels, channels[:1]).removeprefix("channel ")
+        why = f"channel {name} {found.describe(channels[0])}. "
         others = [k for k in range(len(run.channels)) if found.has_mains(k)]
         if others:
             why += f"Mains is on {listing(run.channels, others)}: choose the voltage with --v2"

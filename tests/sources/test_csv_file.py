@@ -37,6 +37,7 @@ FORMS = {
     "no last line end": CLEAN.rstrip(),
     "semicolons and decimal commas": EUROPEAN,
     "tabs and decimal commas": EUROPEAN.replace(";", "\t"),
+    "bars": CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", "   "),
     "quoted": each_line(CLEAN, lambda line: '"' + line.replace(",", '","') + '"'),
     "quoted decimal commas": each_line(EUROPEAN, lambda line: '"' + line.replace(";", '","') + '"'),

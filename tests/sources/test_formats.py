@@ -34,6 +34,8 @@ def write_each_format(folder, seconds, rate_hz):
         make.write_wav(folder / "rf64.wav", samples, rate_hz, "DOUBLE", "RF64"),
         make.write_wav(folder / "16.wav", samples / 200, rate_hz, "PCM_16"),
         make.write_wav(folder / "24.wav", samples / 200, rate_hz, "PCM_24", "WAVEX"),
+        make.write_wav(folder / "a.w64", samples, rate_hz, container="W64"),
+        make.write_wav(folder / "a.flac", samples / 200, rate_hz, "PCM_24", "FLAC"),
         make.write_csv(folder / "seconds.csv", times, samples),
         make.write_csv(folder / "rounded.csv", times, samples, time_format="%.3f"),
         make.write_csv(folder / "dates.csv", dates.astype(str).tolist(), samples),

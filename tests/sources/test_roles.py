@@ -53,6 +53,11 @@ def test_an_ambiguous_voltage_lists_the_channels_and_names_the_option(tmp_path, 
         roles_of(named(tmp_path, labels, signals))
 
 
+def test_line_to_line_voltages_with_currents_are_warned_of(tmp_path):
+    assert "line to line" in roles_of(named(tmp_path, "Uab,Ubc,Uca,Ia,Ib,Ic", "abcABC"))[1]
+    assert "line to line" not in roles_of(named(tmp_path, "Uan,Ubn,Ucn,Ia,Ib,Ic", "abcABC"))[1]
+
+
 def test_an_ambiguous_current_is_left_out_and_listed(tmp_path):
     path = named(tmp_path, "U,feeder 1 (A),feeder 2 (A)", "aAA")
     roles, notes = roles_of(path)
