@@ -17,6 +17,7 @@ from flickerd.sources.formats import open_recordings
 from flickerd.sources.joined import Joined
 from flickerd.sources.raw import RawRecorder
 from flickerd.sources.recording import Hints
+from tests.support import docs
 from tests.support.recordings import analyze, inspect, wave, write_wav
 
 START_NS = 1_767_571_790 * NS
@@ -213,6 +214,11 @@ def test_a_file_of_version_1_is_still_read():
         "unit": "V",
         "rms": pytest.approx(6, rel=1e-2),
     }
+
+
+def test_the_manuals_section_switches_recording_on(tmp_path):
+    (tmp_path / "site.toml").write_text(CONFIG + "".join(docs.blocks("docs/recordings.md", "toml")))
+    assert load(tmp_path / "site.toml").recording.max_mb == 10_000
 
 
 def test_a_later_version_asks_for_a_later_release(tmp_path):
