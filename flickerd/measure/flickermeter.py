@@ -53,7 +53,8 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     low_hz = rate_hz / step
     prewarped_hz = low_hz / math.pi * math.tan(math.pi * lamp.BUTTERWORTH_HZ[mains_hz] / low_hz)
     zeros, poles, gain = signal.bilinear_zpk(*lamp.weighting_zpk(prewarped_hz, lamp_v), low_hz)
-    band = np.linspace(0.01, 0.72 * mains_hz, 100)
+    # An offset or a second harmonic fluctuates at the mains frequency, so the band reaches it.
+    band = np.linspace(0.01, 1.05 * mains_hz, 100)
     digital = signal.freqz_zpk(zeros, poles, gain, band, fs=low_hz)[1]
     wanted = np.abs(lamp.response(band, mains_hz, lamp_v) / digital)
     # The taps are free above the band, but must not lift the carrier's ripple; higher up they
@@ -62,7 +63,7 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     folding = np.linspace(low_hz - mains_hz, rate_hz / 2, 50 * step)
     frequency = np.concatenate([band, free, folding])
     weight = np.concatenate(
-        [np.ones(len(band)), np.full(len(free), 1e-3), np.full(len(folding), 10)]
+        [np.where(band < 0.72 * mains_hz, 1, 0.1), np.full(len(free), 1e-3), np.full(len(folding), 10)]
     )
     target = np.concatenate([wanted, np.zeros(len(free) + len(folding))])
     basis = np.cos(math.tau * np.outer(frequency / rate_hz, np.arange(8 * step + 1)))

@@ -24,6 +24,14 @@ def test_table_1_reads_one_at_any_rate(rate_hz, lamp_v, mains_hz):
     assert pinst[:, -300:].max(axis=1) == pytest.approx(1, rel=0.02)
 
 
+@pytest.mark.parametrize(("lamp_v", "mains_hz"), TABLE_1)
+def test_an_offset_reads_as_the_analog_filter_has_it(lamp_v, mains_hz):
+    wave = np.sin(2 * np.pi * np.arange(6000) / 32) + 0.01
+    pinst = Flickermeter(32 * mains_hz, mains_hz, lamp_v).push(wave[None] ** 2)
+    amplitude = 4 * 0.01 * abs(lamp.response(mains_hz, mains_hz, lamp_v))
+    assert pinst.mean() == pytest.approx(lamp.pinst_scale(lamp_v) * amplitude**2 / 2, rel=0.02)
+
+
 def test_a_clean_sine_is_quiet_from_the_first_value():
     carrier = 9e4 * np.sin(2 * np.pi * 60.2 * np.arange(6000) / 1920 + 1)
     assert Flickermeter(1920, 60, 120).push(carrier[None] ** 2).max() < 0.01
