@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from typing import get_args
 
 import numpy as np
@@ -12,21 +11,21 @@ from flickerd.cli.analyze_call import Call
 from flickerd.cli.analyze_points import group_by_card, wired_roles
 from flickerd.config import Config, Point, SpectrumPart
 from flickerd.errors import InputError
-from flickerd.measure.block import NS, Floats, to_datetime, to_ns
+from flickerd.measure.block import Floats, to_datetime, to_ns
 from flickerd.measure.settings import Settings
 from flickerd.sources import roles as find
+from flickerd.sources.assumptions import (
+    LAMP_OF_MAINS,
+    MAX_WAVEFORM_HZ,
+    MIN_WAVEFORM_HZ,
+    undated_start_ns,
+)
 from flickerd.sources.formats import open_recordings
 from flickerd.sources.joined import Joined
 from flickerd.sources.raw import Raw
 from flickerd.sources.recording import Recording
 from flickerd.sources.survey import Survey, survey
 from flickerd.sources.units import parse_unit, to_primary
-
-MIN_WAVEFORM_HZ = 400
-MAX_WAVEFORM_HZ = 2e6
-_LAMP_OF_MAINS = {50: 230, 60: 120}
-# Where the first interval of a recording with no start time is put.
-_UNDATED_NS = to_ns(datetime(2000, 1, 1, tzinfo=UTC))
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ def _start_ns(call: Call, run: Joined, settle_s: float, notes: list[str]) -> int
         f"It has no start time, so the first interval begins {settle_s:g} s in and is dated "
         "2000-01-01 00:00 (--start, --settle-s)."
     )
-    return _UNDATED_NS - round(settle_s * NS)
+    return undated_start_ns(settle_s)
 
 
 def _check_rate(run: Joined) -> None:
@@ -233,8 +232,8 @@ def _mains(call: Call, config: Config | None, found_hz: int | None, notes: list[
 def _lamp(call: Call, config: Config | None, mains_hz: int, notes: list[str]) -> int:
     if given := call.lamp_v or (config.grid.lamp_v if config else None):
         return given
-    notes.append(f"Assumed the {_LAMP_OF_MAINS[mains_hz]} V lamp (--lamp-v).")
-    return _LAMP_OF_MAINS[mains_hz]
+    notes.append(f"Assumed the {LAMP_OF_MAINS[mains_hz]} V lamp (--lamp-v).")
+    return LAMP_OF_MAINS[mains_hz]
 
 
 def _nominal(

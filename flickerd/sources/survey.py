@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from flickerd.measure.block import Complexes, Floats
 from flickerd.sources.joined import Joined
 
-_GLIMPSE_S = 0.4
+GLIMPSE_S = 0.4
 _GLIMPSE_VALUES = 1 << 20
 # The second, closer look is for a recording that is dead nearly throughout.
 _GLIMPSE_COUNTS = (48, 600)
@@ -78,17 +78,17 @@ def usual_level(levels: Floats) -> float:
 
 
 def survey(run: Joined) -> Survey:
-    rows = min(max(round(_GLIMPSE_S * run.rate_hz), 8), _GLIMPSE_VALUES // len(run.channels))
+    rows = min(max(round(GLIMPSE_S * run.rate_hz), 8), _GLIMPSE_VALUES // len(run.channels))
     for count in _GLIMPSE_COUNTS:
         count = min(count, 32 * _GLIMPSE_VALUES // (rows * len(run.channels)))
-        found = _measure(run.glimpses(count, rows), run.rate_hz, len(run.channels))
+        found = survey_glimpses(run.glimpses(count, rows), run.rate_hz, len(run.channels))
         live = max(found.live(k).sum() for k in range(len(run.channels)))
         if live >= min(6, len(found.rms)):
             break
     return found
 
 
-def _measure(glimpses: Iterable[Floats], rate_hz: float, channels: int) -> Survey:
+def survey_glimpses(glimpses: Iterable[Floats], rate_hz: float, channels: int) -> Survey:
     stretches = [_stretch(samples, rate_hz) for samples in glimpses if samples.shape[1] >= 8]
     table = np.array(stretches, complex).reshape(-1, 3, channels)
     return Survey(table[:, 0].real, table[:, 1].real, table[:, 2])
