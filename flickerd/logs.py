@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 import structlog
-from structlog.typing import Processor
+from structlog.typing import EventDict, Processor
 
 
 class _StandardError:
@@ -15,6 +15,10 @@ class _StandardError:
             print(line, file=sys.stderr, flush=True)
 
     debug = info = warning = error = critical = exception = msg
+
+
+def _without_nulls(_logger: object, _method: str, entry: EventDict) -> EventDict:
+    return {key: value for key, value in entry.items() if value is not None}
 
 
 def configure(level: str) -> None:
@@ -31,6 +35,7 @@ def configure(level: str) -> None:
 
     structlog.configure(
         processors=[
+            _without_nulls,
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso", utc=True),
             *rendering,

@@ -148,10 +148,14 @@ class Supervisor:
         for card in self._cards:
             card.process.tell(Stop())
         self._wait_for_exit(self._cards, began + DRAIN_WITHIN_S)
-        self._worker.process.tell(Stop())
+        if self._worker.process.heard:
+            self._worker.process.tell(Stop())
+        else:
+            # It is still loading, and holds nothing.
+            self._worker.process.signal(signal.SIGKILL)
         self._wait_for_exit([self._worker], began + FINISH_WITHIN_S)
         self._wait_for_exit(self._cards, began + FREE_WITHIN_S)
-        if self._worker.process.running and self._worker.reports:
+        if self._worker.process.running and self._worker.process.heard:
             log.error("the worker process did not finish in time: the interval in progress is lost")
         self._send_events(everything=True)
         log.info("stopped")

@@ -1,5 +1,6 @@
 """The worker process: takes blocks from every card's queue, and runs each point's pipeline."""
 
+import ctypes
 import select
 import time
 import traceback
@@ -34,6 +35,8 @@ RESUME_SETTLE_S = 5.0
 # Each state costs the store a write to the disk.
 STATE_EVERY_S = 10.0
 RETRY_POINT_S = 5.0
+
+_libc = ctypes.CDLL(None)
 
 
 class PointRunner:
@@ -170,6 +173,8 @@ class Worker:
                 changed.append(point)
         if records:
             self._supervisor.send(Results(records, _states(changed), {}))
+        if any(record.topic == "flicker" for record in records):
+            _return_free_memory()
 
     def _report_if_due(self) -> None:
         now = time.monotonic()
@@ -183,6 +188,12 @@ class Worker:
             states = _states(self._points)
         self._reported = reports
         self._supervisor.send(Results([], states, reports))
+
+
+def _return_free_memory() -> None:
+    """An interval's end briefly takes tens of megabytes, which glibc would keep for ever."""
+    if trim := getattr(_libc, "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def _states(points: list[PointRunner]) -> dict[str, State]:

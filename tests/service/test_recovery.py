@@ -5,11 +5,11 @@ import signal
 import time
 from datetime import datetime
 
-import psutil
 import pytest
 
 from flickerd.records import STORED_TOPICS
 from flickerd.service.store import read_records
+from tests.support.outlet import eventually
 from tests.support.service import Service, is_alive, point, write_config
 from tests.support.simulator import hwsim_threads
 
@@ -146,8 +146,7 @@ def test_after_sigkill_all_that_was_heard_is_stored_and_the_card_is_taken_back(t
                 for child in children if frozen else ():
                     child.suspend()
                 service.stop(signal.SIGKILL)
-            psutil.wait_procs(children, 1)
-            assert not any(map(is_alive, children))
+            eventually(lambda children=children: not any(map(is_alive, children)))
             heard += [record for record in service.records if record["topic"] in STORED_TOPICS]
 
     stored = [r.model_dump(mode="json") for r in read_records(tmp_path / "store", STORED_TOPICS)]
