@@ -2,9 +2,10 @@
 
 from datetime import UTC, datetime
 
+from flickerd.config import MIN_RATE_HZ
 from flickerd.measure.block import NS, to_ns
 
-MIN_WAVEFORM_HZ = 400
+MIN_WAVEFORM_HZ = MIN_RATE_HZ
 MAX_WAVEFORM_HZ = 2e6
 LAMP_OF_MAINS = {50: 230, 60: 120}
 

@@ -18,6 +18,8 @@ from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support.measuring import (
     RATE_HZ,
+    SINE_PST,
+    flatten,
     impedance_of,
     measure,
     of,
@@ -26,8 +28,6 @@ from tests.support.measuring import (
     timebase_for,
 )
 
-# A steady Pinst of 1 at the top of a 3 % ripple; the weights of the Pst formula add up to 0.5096.
-SINE_PST = 0.71
 FURNACE = settings_for(nominal_v=66395, base_va=33.3e6, has_i=True, has_v1=True)
 
 
@@ -45,14 +45,6 @@ def span(start_s, end_s):
 @cache
 def furnace(seconds):
     return Circuit(catalog.load("two-furnaces")).record(RATE_HZ, seconds, ["v2", "i", "v1"])
-
-
-def flatten(value):
-    if isinstance(value, dict):
-        value = list(value.values())
-    return (
-        [leaf for part in value for leaf in flatten(part)] if isinstance(value, list) else [value]
-    )
 
 
 @cache

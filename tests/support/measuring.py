@@ -10,6 +10,8 @@ from flickerd.measure.settings import Settings
 
 FIRST_TICK = datetime(2026, 1, 5, tzinfo=UTC)
 RATE_HZ = 1920
+# Of Table 1's 8.8 Hz point: Pinst is 1 at the top of a 3 % ripple, and the weights add up to 0.51.
+SINE_PST = 0.71
 
 
 def settings_for(**changes):
@@ -30,6 +32,14 @@ def measure(samples, settings, cuts=(), topics=(), pipeline=None, offset_s=0):
     for first, part in zip([0, *cuts], np.split(samples, cuts, axis=1), strict=True):
         records += pipeline.push(Block(part, first, timebase))
     return records + pipeline.finish()
+
+
+def flatten(value):
+    if isinstance(value, dict):
+        value = list(value.values())
+    return (
+        [leaf for part in value for leaf in flatten(part)] if isinstance(value, list) else [value]
+    )
 
 
 def of(records, topic, **fields):
