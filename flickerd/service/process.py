@@ -26,6 +26,12 @@ HUNG_S = 30
 HEALTHY_AFTER_S = 10
 RESTART_DELAYS_S = (0.0, 0.0, 0.5, 1.0, 2.0, 5.0)
 _MESSAGES_A_TURN = 64
+_DEFAULT_ENVIRONMENT = {
+    # gRPC would write a line of its own for every failed retry.
+    "GRPC_VERBOSITY": "NONE",
+    # It also starts new threads for every retry, and glibc would keep a heap for each.
+    "MALLOC_ARENA_MAX": "1",
+}
 
 
 class ChildProcess:
@@ -65,8 +71,7 @@ class ChildProcess:
         self._start_after = self._started_at + RESTART_DELAYS_S[-1]
         ours, theirs = Channel.pair()
         command = [sys.executable, "-P", "-m", "flickerd.service.child", *self._name]
-        # gRPC would write a line of its own for every failed retry.
-        environment = {"GRPC_VERBOSITY": "NONE", **os.environ}
+        environment = {**_DEFAULT_ENVIRONMENT, **os.environ}
         environment["PYTHONPATH"] = os.pathsep.join(sys.path)
         environment.pop("NOTIFY_SOCKET", None)
         # The child inherits the mask and keeps it. Ctrl-C, or any other signal to the whole

@@ -10,7 +10,7 @@ from flickerd.config import Card, Recording
 from flickerd.measure.block import Block
 from flickerd.sources.raw import RawRecorder
 
-QUEUE_BLOCKS = 100
+QUEUE_BLOCKS = 25
 PATIENCE_S = 1.0
 RETRY_S = 5.0
 
