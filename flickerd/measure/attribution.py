@@ -20,6 +20,7 @@ from flickerd.measure import lamp
 from flickerd.measure.block import Floats
 from flickerd.measure.flickermeter import LowPass
 from flickerd.measure.intervals import INTERVAL_S
+from flickerd.measure.settings import Settings
 from flickerd.measure.statistics import pst_of
 from flickerd.measure.thevenin.base import MOST_VOLTAGE_PER_CURRENT, Change
 from flickerd.records import Direction
@@ -48,7 +49,8 @@ class Shares:
 class Ledger:
     """Block 3's output for each product and phase, and the slow mean that it is relative to."""
 
-    def __init__(self, products: int, phases: int, rate_hz: float, lamp_v: int) -> None:
+    def __init__(self, settings: Settings, products: int, spike_lag: int, rate_hz: float) -> None:
+        phases, lamp_v, self._spike_lag = settings.phases, settings.lamp_v, spike_lag
         # Only settling, or a clock stepped backward, lasts longer; the ledger then starts over.
         capacity = math.ceil(1.02 * INTERVAL_S * rate_hz)
         self._values = np.empty((2, products * phases, capacity), dtype=np.float32)
@@ -98,7 +100,9 @@ class Ledger:
             for span, z in self._spans(z_ohm, changes):
                 r, x = z.real, z.imag
                 terms = np.array([1, r * r, 2 * r, 2 * x, 2 * r * x, x * x])
-                others[span] = (terms @ weighted[:, span]) / (terms @ level[:, span])
+                others[span] = (terms @ weighted[:6, span]) / (terms @ level[:6, span])
+            if lag := self._spike_lag:
+                others[:-lag] -= _explained_by(weighted[-1, lag:] / level[0, :-lag], others[:-lag])
             own = total - others
             emission, background = self._pst(own), self._pst(others)
             fast |= emission >= max(_NEGLIGIBLE_PST, pst / 10) and self._is_fast(own)
@@ -130,6 +134,15 @@ class Ledger:
         return bool(
             power[round(_FAST_HZ / self._rate_hz * length) :].sum() > _FAST_SHARE * power.sum()
         )
+
+
+def _explained_by(spikes: Floats, background: Floats) -> Floats:
+    """The spikes, scaled down as far as the background does not show them.
+
+    An interharmonic or an even harmonic passes for spikes, and must not add flicker.
+    """
+    power = spikes @ spikes
+    return spikes * (min(max(float(spikes @ background / power), 0), 1.1) if power else 0)
 
 
 def _by_size(emission: float, background: float) -> Direction:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+Counts = NDArray[np.intp]
 
 NS = 10**9
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -17,6 +17,7 @@ from flickerd.measure.phasors import Phasors, positive_sequence
 from flickerd.measure.powerflow import EquivalentVoltage
 from flickerd.measure.resample import Decimator, Differentiator, Fir, Interpolator
 from flickerd.measure.settings import Settings
+from flickerd.measure.spikes import Spikes
 from flickerd.measure.thevenin import Estimator, Observed
 
 # Squaring doubles the bandwidth, so a slower signal is interpolated first, to 32 samples a cycle.
@@ -81,10 +82,19 @@ class Chain:
         )
         self._rows = meter_rows(settings)
         self.metered = max(rows.stop for rows in self._rows.values())
-        self.products = len(PRODUCTS) if settings.has_i else 1
+        # Only samples that come unfiltered from the card can have caught part of a spike.
+        spiky = settings.has_i and not self._stages
+        self.products = len(PRODUCTS) + spiky if settings.has_i else 1
         self.meter = Flickermeter(
             self.rate_hz, settings.mains_hz, settings.lamp_v, self.products * settings.phases
         )
+        per_pinst = round(self.rate_hz / self.meter.output_hz)
+        self._spikes = [
+            Spikes(self.rate_hz / settings.mains_hz, per_pinst)
+            for _ in range(settings.phases * spiky)
+        ]
+        # By how many Pinst values the spikes' row trails the others.
+        self.spike_lag = self._spikes[0].delay // per_pinst if spiky else 0
         self.origin = 0
         self._pinst_count = 0
         if estimator:
@@ -167,7 +177,7 @@ class Chain:
             values["equivalent_v"], solved = self._equivalent.push(z_ohm, s_va)
 
         self.origin = self.origin or round(cycles.edges[0])
-        pinst = self.meter.push(self._stack(cycles, values))
+        pinst = self.meter.push(self._stack(cycles, values, z_ohm))
         start_s = self._start_s + self.origin / self.rate_hz + START_S
         start_s += self._pinst_count / self.meter.output_hz
         self._pinst_count += pinst.shape[1]
@@ -175,8 +185,10 @@ class Chain:
             cycles, values, solved, pinst, self.meter.weighted, self.meter.slow_mean, start_s
         )
 
-    def _stack(self, cycles: WholeCycles, values: dict[str, Floats]) -> Floats:
-        """Block 2 of every meter: the squares, and then the `PRODUCTS`."""
+    def _stack(
+        self, cycles: WholeCycles, values: dict[str, Floats], z_ohm: Complexes | None
+    ) -> Floats:
+        """Block 2 of every meter: the squares, then the `PRODUCTS`, then any spikes."""
         settings, rows, samples = self._settings, self._rows, cycles.samples
         stack = np.empty((self.metered + self.products * settings.phases, samples.shape[1]))
         stack[: settings.rows] = cycles.squared
@@ -186,11 +198,16 @@ class Chain:
         stack[rows["tfl"]] = np.repeat(values["v2_rms"] ** 2, cycles.lengths, axis=1)
         products = stack[self.metered :].reshape(self.products, settings.phases, -1)
         products[0] = cycles.squared[settings.v2]
-        if settings.has_i:
+        if z_ohm is not None:
             stack[rows["dfl"]] = np.repeat(values["equivalent_v"] ** 2, cycles.lengths, axis=1)
             factors = {"v": v, "i": samples[settings.i], "d": samples[settings.rows :]}
-            for (left, right), product in zip(map(tuple, PRODUCTS[1:]), products[1:], strict=True):
+            for (left, right), product in zip(map(tuple, PRODUCTS[1:]), products[1:], strict=False):
                 np.multiply(factors[left], factors[right], out=product)
+            for phase, spikes in enumerate(self._spikes):
+                vid = [factor[phase] for factor in factors.values()]
+                products[-1, phase] = spikes.push(
+                    vid, values["i_rms"][phase], z_ohm, cycles.lengths
+                )
         return stack
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flickerd.measure.block import Complexes, Floats
+from flickerd.measure.block import Complexes, Counts, Floats
 from flickerd.measure.phasors import PhasorMeter, Phasors
 from flickerd.measure.tracking import PhaseTracker
 
@@ -26,7 +26,7 @@ class WholeCycles:
     # Where each cycle starts and the last one ends, in samples since the stream began.
     edges: Floats
     # How many columns of `samples` belong to each cycle.
-    lengths: np.typing.NDArray[np.intp]
+    lengths: Counts
     rms: Floats
     # Urms(1/2) of IEC 61000-4-30: the rms of the cycle that ends at each half cycle.
     refreshed_rms: Floats

@@ -25,7 +25,7 @@ class Tally:
         self.settings, self._estimator = settings, estimator
         self._rows, self._metered = meter_rows(settings), chain.metered
         self._pinst_hz = chain.meter.output_hz
-        self._ledger = Ledger(chain.products, settings.phases, self._pinst_hz, settings.lamp_v)
+        self._ledger = Ledger(settings, chain.products, chain.spike_lag, self._pinst_hz)
         self.clear()
 
     def clear(self) -> None:

@@ -65,6 +65,23 @@ def test_a_halved_impedance_is_found_within_a_minute():
     assert "impedance_unsettled" in record.cautions
 
 
+@pytest.mark.parametrize("rate_hz", [1920, 2000])
+@pytest.mark.parametrize("orders", [(), (5, 7)])
+def test_the_loads_own_switching_spikes_are_not_background(rate_hz, orders):
+    load = {**STEADY, "step": {"ohm": ohm(0.75, 25), "changes_per_minute": 4787}}
+    circuit = circuit_of(load, harmonics=[{"order": order, "percent": 3} for order in orders])
+    (record,) = of(run(circuit.record(rate_hz, 60, ["v2", "i"]), rate_hz=rate_hz), "flicker")
+    assert record.emission == pytest.approx(record.pst, rel=0.03)
+    assert record.background < 0.06
+
+
+def test_a_ripple_control_signal_is_not_taken_for_spikes():
+    circuit = circuit_of(STEPPING, harmonics=[{"order": 4.3, "percent": 2}])
+    (record,) = of(run(circuit.record(RATE_HZ, 60, ["v2", "i"])), "flicker")
+    assert record.emission == pytest.approx(record.pst, rel=0.03)
+    assert record.background < 0.06
+
+
 def test_a_constant_power_load_is_not_taken_for_a_source():
     circuit = circuit_of({**STEADY, "constant_power": {}}, modulation=UPSTREAM)
     (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from functools import cache
 
 import numpy as np
+from scipy import signal
 
 from flickerd.measure.block import Complexes, Floats
 from flickerd.measure.thevenin.base import LEAST_VOLTAGE, MOST_VOLTAGE_PER_CURRENT
@@ -19,6 +20,9 @@ _LEAST_SHARE_OF_LARGEST = 0.25
 _STEADY_SHARE_OF_LARGEST = 0.1
 # No frequency is taken to be quieter than this share of the mean.
 _QUIETEST = 0.02
+# A frequency with this many times the mean power holds a tone.
+_TONE = 6
+_TAPER = 0.3
 # A second whose voltage falls further than this holds a fault.
 _DEEPEST_SAG = 0.8
 _NOISE_FLOOR = 1e-6  # of the voltage: keeps a noiseless signal's weights finite
@@ -82,7 +86,6 @@ def gather(
     # Between a stepping load's steps, u holds only its answer to other people's flicker.
     stepping = (own_size > _STEADY_SHARE_OF_LARGEST * largest[:, None]).sum(axis=1) < count / 2
     changes[3] *= large | ~stepping[:, None]
-    spectra = changes @ _spectrum_without_trend(count)
 
     excitation = np.vecdot(own_size * large, own_size)
     moved = changes[0] - changes[0].mean(axis=1, keepdims=True)
@@ -92,12 +95,21 @@ def gather(
     )
     if not caused_here.any():
         return Evidence.none()
-    spectra, floor = spectra[:, caused_here], (_NOISE_FLOOR * level_v[caused_here]) ** 2
+    changes, floor = changes[:, caused_here], (_NOISE_FLOOR * level_v[caused_here]) ** 2
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        if likely_ohm is None:
-            likely_ohm = complex(solve(*np.vecdot(spectra[3], spectra[:3]).sum(axis=1)))
-        weights = _quietness(_left_over(spectra, np.array([likely_ohm])) + floor[:, None])
+        # A steady tone leaks across a second's abrupt ends. Tapering them wastes some of the
+        # evidence, so it is only done when there is a tone.
+        for taper in (0, _TAPER):
+            spectra = changes @ _spectrum_without_trend(count, taper)
+            if likely_ohm is None:
+                likely_ohm = complex(solve(*np.vecdot(spectra[3], spectra[:3]).sum(axis=1)))
+            power = _left_over(spectra, np.array([likely_ohm])) + floor[:, None]
+            # A step's sampling errors are odd in frequency, and cancel if sidebands weigh alike.
+            power += power[:, -np.arange(count)] * stepping[caused_here, None]
+            weights = _quietness(power)
+            if weights.min() > 1 / _TONE:
+                break
         instrument = spectra[3] * weights
         *sums, strength = np.vecdot(instrument, spectra)
         v, i, d = np.array(sums) / strength.real
@@ -120,10 +132,11 @@ def _changes(seconds: Complexes) -> Complexes:
 
 
 @cache
-def _spectrum_without_trend(count: int) -> Complexes:
+def _spectrum_without_trend(count: int, taper: float) -> Complexes:
     """What a drifting frequency leaves in the differences is a slow trend, projected out here."""
-    trend = np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3))[0]
-    return np.fft.fft(np.eye(count) - trend @ trend.T, norm="ortho")
+    window = signal.windows.tukey(count + 2, taper)[1:-1, None]
+    trend = np.linalg.qr(window * np.vander(np.linspace(-1, 1, count), 3))[0]
+    return np.fft.fft(window * (np.eye(count) - trend @ trend.T), norm="ortho")
 
 
 def _left_over(spectra: Complexes, z_ohm: Complexes) -> Floats:
@@ -135,7 +148,5 @@ def _left_over(spectra: Complexes, z_ohm: Complexes) -> Floats:
 def _quietness(power: Floats) -> Floats:
     """A weight for each frequency, higher where the neighbours are quiet."""
     shape = (power / power.mean(axis=1, keepdims=True)).mean(axis=0)
-    # Equal weights on both sidebands let the errors that are odd in frequency cancel.
-    shape = (shape + shape[-np.arange(len(shape))]) / 2
     around = np.concatenate([shape[-1:], shape, shape[:1]])
     return np.asarray(1 / (np.convolve(around, [0.25, 0.5, 0.25], "valid") + _QUIETEST))
