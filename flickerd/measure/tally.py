@@ -18,6 +18,7 @@ from flickerd.records import Flicker, Referred
 _SHORTEST_S = 1.0
 # A current or a drop under this share of its base is the converter's noise.
 _NOISE = 1e-3
+_SETTLED_PCT = 10.0
 
 
 class Tally:
@@ -108,6 +109,7 @@ class Tally:
         return (
             self._began_unsettled
             or not estimator.settled
+            or (estimator.uncertainty_pct or 0) > _SETTLED_PCT
             or bool(estimator.changes)
             or not self._solved
         )

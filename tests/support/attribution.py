@@ -75,6 +75,11 @@ def scenario_of(kind, seed):
     circuit = {"mains_hz": mains_hz, "voltage_scale": 15000, "current_scale": 400}
     circuit |= {"source": source, "load": [own, other]}
     scenario = catalog.load(circuit, seed=seed)
+    if kind == "furnaces":
+        # Each furnace's activity drifts, so the ratio of their flicker is set on the run itself.
+        actual = pst_of(scenario.only("own")) / pst_of(scenario.without("own"))
+        own["furnace"]["fluctuation_pct"] *= ratio / actual
+        return catalog.load(circuit, seed=seed)
     if kind != "upstream":
         return scenario
 

@@ -40,11 +40,13 @@ class Evidence:
     z_ohm: Complexes
     variance: Floats
     excitation: Floats
+    # The bias if the load's answer to its neighbours were wrong by its whole admittance.
+    exposure_ohm: Floats
 
     @classmethod
     def none(cls) -> "Evidence":
         real, imaginary = np.empty(0), np.empty(0, dtype=complex)
-        return cls(real, imaginary, imaginary, imaginary, imaginary, real, real)
+        return cls(real, imaginary, imaginary, imaginary, imaginary, real, real, real)
 
     def __len__(self) -> int:
         return len(self.end_s)
@@ -85,7 +87,8 @@ def gather(
     large = own_size > _LEAST_SHARE_OF_LARGEST * largest[:, None]
     # Between a stepping load's steps, u holds only its answer to other people's flicker.
     stepping = (own_size > _STEADY_SHARE_OF_LARGEST * largest[:, None]).sum(axis=1) < count / 2
-    changes[3] *= large | ~stepping[:, None]
+    counted = large | ~stepping[:, None]
+    changes[3] *= counted
 
     excitation = np.vecdot(own_size * large, own_size)
     moved = changes[0] - changes[0].mean(axis=1, keepdims=True)
@@ -115,7 +118,10 @@ def gather(
         v, i, d = np.array(sums) / strength.real
         z_ohm = solve(v, i, d)
         variance = (_left_over(spectra, z_ohm) @ weights / count + floor) / strength.real
-    found = Evidence(end_s[caused_here], v, i, d, z_ohm, variance, excitation[caused_here])
+    exposure = variance * (counted.sum(axis=1) * level_i / level_v)[caused_here]
+    found = Evidence(
+        end_s[caused_here], v, i, d, z_ohm, variance, excitation[caused_here], exposure
+    )
     return found if np.isfinite(variance).all() else found[np.isfinite(variance)]
 
 

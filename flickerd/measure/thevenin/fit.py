@@ -26,6 +26,7 @@ class Fit:
     z_ohm: complex
     # The rms of the complex error.
     sigma_ohm: float
+    exposure_ohm: float
     # The variance of each second about the fit.
     variances: Floats
 
@@ -64,7 +65,8 @@ def fit(
     runs = np.add.reduceat(pulls, np.arange(0, len(pulls), _RUN))
     variance = max(np.vdot(pulls, pulls).real, np.vdot(runs, runs).real)
     # Few seconds give a poor measure of their own scatter, as in Student's t.
-    return Fit(z_ohm, math.sqrt(variance) * (1 + 4 / (seconds - 2)), scale * variances)
+    sigma_ohm = math.sqrt(variance) * (1 + 4 / (seconds - 2))
+    return Fit(z_ohm, sigma_ohm, weight @ evidence.exposure_ohm / weight.sum(), scale * variances)
 
 
 def find_change(evidence: Evidence, whole: Fit) -> tuple[int, Fit, Fit] | None:

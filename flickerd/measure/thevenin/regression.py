@@ -17,10 +17,11 @@ _FORGETTING_S = 1200.0
 _LEAST_EXCITATION = 1e-3
 # What scatter cannot show: a network that is not one resistor and one inductor, and aliasing.
 _MODEL_ERROR_PCT = 1.5
+# Nor can it show how far the load answers a change of voltage unlike a plain impedance.
+_NOT_AN_IMPEDANCE = 0.1
 # More than the usual 2, because the weights are fitted to the same data as the impedance.
 _COVERAGE = 2.5
 _USABLE_PCT = 20.0
-_SETTLED_PCT = 10.0
 
 
 class Regression(Estimator):
@@ -32,10 +33,6 @@ class Regression(Estimator):
         self._waiting_s = np.empty(0)
         self._earlier_ohm = self._z_or_nan
         self._refitted_s = -math.inf
-
-    @property
-    def settled(self) -> bool:
-        return super().settled and (self.uncertainty_pct or 0) <= _SETTLED_PCT
 
     @property
     def _fitted_ohm(self) -> complex | None:
@@ -119,7 +116,8 @@ class Regression(Estimator):
 
 def _uncertainty_pct(found: Fit) -> float:
     """The radius around the estimate that holds the truth about 95 times in 100."""
-    return math.hypot(100 * _COVERAGE * found.sigma_ohm / abs(found.z_ohm), _MODEL_ERROR_PCT)
+    error_ohm = math.hypot(_COVERAGE * found.sigma_ohm, _NOT_AN_IMPEDANCE * found.exposure_ohm)
+    return math.hypot(100 * error_ohm / abs(found.z_ohm), _MODEL_ERROR_PCT)
 
 
 def _usable(found: Fit) -> bool:
