@@ -46,8 +46,6 @@ CARD_FAULTS = [
 ]
 ROLES = ("supervisor", "acquisition", "worker")
 FLAT_MB = 5
-# A passing subscriber, a query or a reconnection may be open at the moment of counting.
-FLAT_DESCRIPTORS = 2
 EVERYTHING_ON = """
 limits = { preset = "hv" }
 spectrum = { parts = ["interharmonics", "groups", "histograms", "envelope", "legacy"] }
@@ -127,7 +125,10 @@ def check_intervals(store, hours):
 
 
 def check_usage(usage):
-    """Compares the second hour of each role's longest-lived process with its last."""
+    """Compares the second hour of each role's longest-lived process with its last.
+
+    A leak raises the floor. Any one sample may catch the peak of an interval's closing sums.
+    """
     flat = True
     print(f"{'':12} {'hours':>13} {'heap MB':>15} {'descriptors':>12}")
     for role in ROLES:
@@ -135,14 +136,12 @@ def check_usage(usage):
         born, end = samples[0][0], samples[-1][0]
         early = [s for s in samples if born + 1 <= s[0] < born + 2]
         late = [s for s in samples if s[0] > end - 1]
-        mb, fds = (
-            [statistics.median(s[k] for s in part) for part in (early, late)] for k in (1, 2)
-        )
+        mb, fds = ([min(s[k] for s in part) for part in (early, late)] for k in (1, 2))
         print(
             f"{role:12} {born + 1:5.1f} → {end:5.1f} {mb[0]:6.1f} → {mb[1]:6.1f} "
             f"{fds[0]:5.0f} → {fds[1]:4.0f}"
         )
-        flat &= mb[1] - mb[0] < FLAT_MB and fds[1] - fds[0] <= FLAT_DESCRIPTORS
+        flat &= mb[1] - mb[0] < FLAT_MB and fds[1] <= fds[0]
     return flat
 
 
