@@ -197,7 +197,8 @@ def _uhp_sizes_pct(run: Floats, sliding: Floats, gains: Callable[[Floats], Float
     # Mirrored at its ends, so no filter has to settle. Not scipy's transform, which would keep a
     # plan of megabytes for each length of run that it meets.
     mirrored = np.concatenate([squared, squared[::-1]])
-    weighted = np.fft.rfft(mirrored) * gains(np.fft.rfftfreq(len(mirrored), 1 / ENVELOPE_HZ))
+    hz = np.arange(len(squared) + 1.0) * ENVELOPE_HZ / len(mirrored)
+    weighted = np.fft.rfft(mirrored) * gains(hz)
     power = np.fft.irfft(weighted)[:, : len(squared)].T ** 2
     smoother = Smoother(UHP_TIME_CONSTANT_S, ENVELOPE_HZ)
     smoother.push(power[: round(UHP_TIME_CONSTANT_S * ENVELOPE_HZ)].mean(axis=0, keepdims=True))
