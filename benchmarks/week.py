@@ -18,7 +18,7 @@ from flickerd.config_loader import load
 from flickerd.measure.block import Block, Timebase, to_ns
 from flickerd.measure.pipeline import Pipeline
 from flickerd.measure.settings import Settings
-from flickerd.service.store_writer import Store
+from flickerd.service.store.writer import Store
 from hwsim import catalog
 from hwsim.circuit import Circuit
 

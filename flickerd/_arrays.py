@@ -11,13 +11,13 @@ from flickerd.measure.block import Block, Floats, Timebase
 from flickerd.measure.pipeline import Pipeline
 from flickerd.measure.settings import Settings
 from flickerd.records import Flicker, Record
-from flickerd.sources.assumptions import (
+from flickerd.sources.files.assumptions import (
     LAMP_OF_MAINS,
     MAX_WAVEFORM_HZ,
     MIN_WAVEFORM_HZ,
     undated_start_ns,
 )
-from flickerd.sources.survey import GLIMPSE_S, survey_glimpses
+from flickerd.sources.files.survey import GLIMPSE_S, survey_glimpses
 from flickerd.stamper import Stamper
 
 _BLOCK_SAMPLES = 2**16

@@ -18,7 +18,7 @@ from typing import Self
 import zmq
 
 from flickerd import keys
-from flickerd.client_catchup import CatchUp
+from flickerd._catchup import CatchUp
 from flickerd.errors import InputError
 from flickerd.records import STORED_TOPICS, Record, parse, topics_in
 

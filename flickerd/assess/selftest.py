@@ -19,9 +19,9 @@ from flickerd.measure.pipeline import Pipeline
 from flickerd.measure.settings import Settings
 from flickerd.measure.wiring import survey
 from flickerd.records import Event, Flicker, Live, Record
-from flickerd.sources.card import CardReader, Reading
-from flickerd.sources.card_lock import card_lock
-from flickerd.sources.card_output import playing
+from flickerd.sources.card.lock import card_lock
+from flickerd.sources.card.output import playing
+from flickerd.sources.card.reader import CardReader, Reading
 
 # By table: its points, the one that is played by default, their unit and the standard's tolerance.
 _TABLES = {

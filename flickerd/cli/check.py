@@ -13,7 +13,7 @@ from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
     from flickerd.config import Config
-    from flickerd.sources.card_survey import PointSurvey
+    from flickerd.sources.card.survey import PointSurvey
 
 _ROW = "  {:<6} {:<12} {:>12} {:>8} {:>10}  {}"
 
@@ -27,7 +27,7 @@ def command(
     """Validate a configuration and the files it names. Connects only with --card."""
     from flickerd.config_loader import load
     from flickerd.service import security
-    from flickerd.sources.card_link import read_tls_files
+    from flickerd.sources.card.link import read_tls_files
     from flickerd.sources.curves import load_curves
 
     loaded = load(config)
@@ -75,7 +75,7 @@ def _summary(config: "Config") -> Iterator[str]:
 
 
 def _check_cards(config: "Config") -> None:
-    from flickerd.sources.card_survey import survey_card
+    from flickerd.sources.card.survey import survey_card
 
     faults: list[FlickerdError] = []
     for card in config.card:

@@ -25,8 +25,8 @@ def command(
     from flickerd.config_loader import load
     from flickerd.measure.settings import Settings
     from flickerd.records import STORED_TOPICS, Event
-    from flickerd.service.store import read_records
-    from flickerd.service.store_format import FILE_NAME
+    from flickerd.service.store.database import FILE_NAME
+    from flickerd.service.store.reader import read_records
 
     start, end = period(since, until)
     loaded = load(config)

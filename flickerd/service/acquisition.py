@@ -21,7 +21,7 @@ from flickerd.service.messages import (
     Samples,
     Stop,
 )
-from flickerd.sources.card import CardError, CardReader
+from flickerd.sources.card.reader import CardError, CardReader
 
 if TYPE_CHECKING:
     from flickerd.service.recorder import BackgroundRecorder

@@ -15,8 +15,8 @@ from flickerd.records import STORED_TOPICS, Record, Status
 from flickerd.service import security
 from flickerd.service.publisher import Publisher
 from flickerd.service.query import QueryServer
-from flickerd.service.store_format import Stream, encode
-from flickerd.service.store_writer import Store
+from flickerd.service.store.database import Stream, encode
+from flickerd.service.store.writer import Store
 from flickerd.stamper import Stamper
 
 log = structlog.get_logger()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from flickerd.config import Card, Recording
 from flickerd.measure.block import Block
-from flickerd.sources.raw import RawRecorder
+from flickerd.sources.files.raw import RawRecorder
 
 QUEUE_BLOCKS = 25
 PATIENCE_S = 1.0

@@ -29,7 +29,7 @@ from flickerd.service.outlet import Outlet
 from flickerd.service.signals import Signals
 from flickerd.service.systemd import Notifier
 from flickerd.service.worker_keeper import WorkerKeeper
-from flickerd.sources.card_lock import card_lock
+from flickerd.sources.card.lock import card_lock
 from flickerd.sources.curves import load_curves
 
 log = structlog.get_logger()

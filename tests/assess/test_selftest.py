@@ -8,7 +8,7 @@ import pytest
 from flickerd.assess import selftest
 from flickerd.config import Card, Grid
 from flickerd.errors import FlickerdError, InputError
-from flickerd.sources.card import CardReader
+from flickerd.sources.card.reader import CardReader
 from tests.support.service import flickerd, write_config
 from tests.support.simulator import hwsim_threads
 

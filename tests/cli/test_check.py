@@ -7,7 +7,7 @@ import pytest
 from flickerd.cli.check import command
 from flickerd.config_loader import load
 from flickerd.errors import FlickerdError, InputError
-from flickerd.sources.card_lock import card_lock
+from flickerd.sources.card.lock import card_lock
 from tests.support.service import flickerd, point, write_config
 from tests.support.simulator import hwsim_threads
 

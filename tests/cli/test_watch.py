@@ -9,8 +9,8 @@ from contextlib import suppress
 import pytest
 from rich.console import Console
 
-from flickerd.cli import watch_screen
-from flickerd.cli.watch_screen import Screen
+from flickerd.cli.watch import screen as watch_screen
+from flickerd.cli.watch.screen import Screen
 from flickerd.records import Impedance, Live, Plt
 from tests.support.outlet import INTERVAL, START, Station, event, flicker, outlet_config, status
 from tests.support.service import flickerd

@@ -10,7 +10,7 @@ from flickerd.errors import InputError
 from flickerd.records import Cycles, Live
 from flickerd.service import security
 from flickerd.service.outlet import Outlet
-from flickerd.service.store import read_json
+from flickerd.service.store.reader import read_json
 from tests.support.docs import blocks
 from tests.support.outlet import (
     START,

@@ -5,7 +5,7 @@ import numpy as np
 from flickerd.config import Card, Recording
 from flickerd.measure.block import Block, Timebase
 from flickerd.service import recorder
-from flickerd.sources.raw import RawRecorder
+from flickerd.sources.files.raw import RawRecorder
 from tests.support.outlet import eventually
 
 

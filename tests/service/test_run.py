@@ -8,8 +8,8 @@ from datetime import datetime
 import pytest
 
 from flickerd.config_loader import load
-from flickerd.service.store import read_records
-from flickerd.sources.card import CardReader
+from flickerd.service.store.reader import read_records
+from flickerd.sources.card.reader import CardReader
 from tests.support.service import Service, flickerd, is_alive, point, write_config
 from tests.support.simulator import hwsim_server, hwsim_threads
 

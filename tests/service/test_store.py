@@ -13,9 +13,10 @@ import structlog
 
 from flickerd.errors import FlickerdError, InputError
 from flickerd.records import STORED_TOPICS, Spectrum
-from flickerd.service import store_backlog, store_writer
-from flickerd.service.store import read_json, read_records
-from flickerd.service.store_writer import Store
+from flickerd.service.store import backlog as store_backlog
+from flickerd.service.store import writer as store_writer
+from flickerd.service.store.reader import read_json, read_records
+from flickerd.service.store.writer import Store
 from tests.support.docs import ROOT
 from tests.support.outlet import INTERVAL, START, event, eventually, flicker
 
@@ -341,7 +342,7 @@ def test_any_damage_leaves_a_working_store_with_only_true_records(tmp_path, seed
 def test_every_record_that_add_returned_survives_sigkill(tmp_path):
     script = (
         "import pathlib, sys\n"
-        "from flickerd.service.store_writer import Store\n"
+        "from flickerd.service.store.writer import Store\n"
         "from tests.support.outlet import flicker\n"
         "store = Store(pathlib.Path(sys.argv[1]), 'north')\n"
         "while True: print(store.add([flicker()], {})[0].decode(), flush=True)"

@@ -12,9 +12,9 @@ import pytest
 
 from flickerd.config import Card, Tls
 from flickerd.errors import InputError
-from flickerd.sources import card_link
-from flickerd.sources.card import CardError, CardReader
-from flickerd.sources.card_lock import card_lock
+from flickerd.sources.card import link as card_link
+from flickerd.sources.card.lock import card_lock
+from flickerd.sources.card.reader import CardError, CardReader
 from hwsim.daq import server
 from tests.support.simulator import hwsim_threads
 
@@ -214,7 +214,8 @@ def test_the_lock_holds_between_processes_until_its_owner_is_killed(tmp_path):
     holder = f"""if True:
         import sys
         from flickerd.config import Card
-        from flickerd.sources import card, card_lock
+        from flickerd.sources.card import reader as card
+        from flickerd.sources.card import lock as card_lock
         with card_lock.card_lock(Card(device="{device}", server="localhost")):
             print(sorted({{"grpc", "nidaqmx", "scipy"}} & set(sys.modules)), flush=True)
             sys.stdin.read()"""

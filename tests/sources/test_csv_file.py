@@ -6,7 +6,7 @@ import pytest
 
 from flickerd.errors import InputError
 from flickerd.measure.block import to_ns
-from flickerd.sources.units import to_primary
+from flickerd.sources.files.units import to_primary
 from tests.support.recordings import analyze, csv_text, inspect, read, wave
 
 TIMES = np.arange(400) / 1920

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from flickerd import config
 from flickerd.errors import InputError
 from flickerd.measure.block import Block, Timebase
-from flickerd.sources.raw import RawRecorder
+from flickerd.sources.files.raw import RawRecorder
 from tests.support import recordings as make
 from tests.support.recordings import analyze, inspect, real
 

@@ -13,10 +13,10 @@ from flickerd.errors import InputError
 from flickerd.measure.block import NS, Block, Timebase
 from flickerd.measure.pipeline import Pipeline
 from flickerd.measure.settings import Settings
-from flickerd.sources.formats import open_recordings
-from flickerd.sources.joined import Joined
-from flickerd.sources.raw import RawRecorder
-from flickerd.sources.recording import Hints
+from flickerd.sources.files.formats import open_recordings
+from flickerd.sources.files.joined import Joined
+from flickerd.sources.files.raw import RawRecorder
+from flickerd.sources.files.recording import Hints
 from tests.support import docs
 from tests.support.recordings import analyze, inspect, wave, write_wav
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from flickerd.errors import InputError
-from flickerd.sources.formats import open_recording
-from flickerd.sources.joined import Joined
-from flickerd.sources.roles import Roles, find_roles
-from flickerd.sources.survey import survey
-from flickerd.sources.units import split_unit
+from flickerd.sources.files.formats import open_recording
+from flickerd.sources.files.joined import Joined
+from flickerd.sources.files.roles import Roles, find_roles
+from flickerd.sources.files.survey import survey
+from flickerd.sources.files.units import split_unit
 from tests.support.recordings import write_comtrade, write_wav
 
 ANGLE = 2 * np.pi * 50 * np.arange(1920) / 1920

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from flickerd.errors import InputError
-from flickerd.sources.stamps import find_jumps, find_rate
+from flickerd.sources.files.stamps import find_jumps, find_rate
 from tests.support.recordings import analyze, inspect, read, wave, write_csv
 
 ROWS = 40_000

@@ -1,0 +1,83 @@
+"""`flickerd analyze`: the service's measurements, from recordings."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+def command(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="WAV, COMTRADE, TDMS or CSV files, or a directory."),
+    ],
+    v1: Annotated[str | None, _option("Channels", "CHANNEL", "The supply-side voltage.")] = None,
+    v2: Annotated[
+        str | None,
+        _option(
+            "Channels",
+            "CHANNEL",
+            "The load's voltage: a name or a number from 1; three with commas for three phases.",
+        ),
+    ] = None,
+    i: Annotated[str | None, _option("Channels", "CHANNEL", "The load's current, or none.")] = None,
+    rms: Annotated[
+        bool, _option("Recording", None, "It is a log of cycle or half-cycle rms values.", "--rms")
+    ] = False,
+    p: Annotated[str | None, _option("Channels", "CHANNEL", "With --rms: active power.")] = None,
+    q: Annotated[str | None, _option("Channels", "CHANNEL", "With --rms: reactive power.")] = None,
+    start: Annotated[
+        str | None, _option("Recording", "TIME", "The first sample's time: 2026-01-05T00:09:00Z.")
+    ] = None,
+    rate_hz: Annotated[
+        float | None, _option("Recording", "HZ", "The sample rate, in place of the file's.")
+    ] = None,
+    mains_hz: Annotated[int | None, _option("Meter", "50|60", "Default: from the signal.")] = None,
+    lamp_v: Annotated[
+        int | None, _option("Meter", "120|230", "Default: 120 at 60 Hz, and 230 at 50 Hz.")
+    ] = None,
+    nominal_v: Annotated[
+        float | None, _option("Meter", "V", "Line to neutral. Default: the signal's usual level.")
+    ] = None,
+    base_va: Annotated[float | None, _option("Meter", "VA", "The base power per phase.")] = None,
+    thevenin: Annotated[
+        str | None, _option("Meter", "METHOD", "regression (the default), threshold or fixed.")
+    ] = None,
+    initial_ohm: Annotated[
+        tuple[float, float] | None, _option("Meter", "R X", "The supply impedance, or a guess.")
+    ] = None,
+    settle_s: Annotated[
+        float | None, _option("Meter", "S", "The time before the first interval. Default: 60.")
+    ] = None,
+    config: Annotated[
+        Path | None, _option("Meter", "FILE", "Take all other settings from a configuration.")
+    ] = None,
+    point: Annotated[
+        list[str] | None, _option("Meter", "NAME", "A point of --config. It may be repeated.")
+    ] = None,
+    topics: Annotated[
+        str, _option("Output", "LIST", "Also spectrum; and with --json, cycles and live.")
+    ] = "flicker,plt,event",
+    as_json: Annotated[bool, _option("Output", None, "One JSON record a line.", "--json")] = False,
+    report: Annotated[
+        Path | None, _option("Output", "FILE.html", "Also write the weekly assessment.")
+    ] = None,
+    limits: Annotated[
+        str | None,
+        _option(
+            "Output",
+            "LIST",
+            "lv, mv, hv, ehv or en50160; and any of pst=, plt=, emission_pst=, emission_plt=.",
+        ),
+    ] = None,
+) -> None:
+    """Meter flicker in recordings. With no options it says what it assumed."""
+    options = dict(locals())
+    from flickerd.cli.analyze.call import Call
+    from flickerd.cli.analyze.run import analyze
+
+    analyze(Call.checked(options))

@@ -1,0 +1,1 @@
+"""Recordings in each file format, and what their channels hold."""
