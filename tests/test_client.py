@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from flickerd import client, client_catchup
+from flickerd import _catchup, client
 from flickerd.client import Subscriber
 from flickerd.errors import InputError
 from flickerd.records import Flicker
@@ -14,7 +14,7 @@ from tests.support.outlet import Station, event, flicker, outlet_config, status,
 
 @pytest.fixture
 def station(tmp_path, monkeypatch):
-    monkeypatch.setattr(client_catchup, "PAGE_RECORDS", 3)
+    monkeypatch.setattr(_catchup, "PAGE_RECORDS", 3)
     return Station(outlet_config(tmp_path / "store"))
 
 
@@ -77,7 +77,7 @@ def test_a_missed_record_with_none_after_it_is_found_by_the_next_status(station,
 
 
 def test_a_subscriber_that_stalls_past_every_queue_still_gets_everything(station, monkeypatch):
-    monkeypatch.setattr(client_catchup, "PAGE_RECORDS", 200)
+    monkeypatch.setattr(_catchup, "PAGE_RECORDS", 200)
     with station, subscriber(station) as records:
         station.await_subscriber()
         station.send(*(event(message="." * 3000) for _ in range(4000)))
