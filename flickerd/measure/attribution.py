@@ -129,7 +129,8 @@ class Ledger:
         return pst_of(pinst[0, self._lead :])
 
     def _is_fast(self, weighted: Floats) -> bool:
-        length = fft.next_fast_len(len(weighted), real=True)
+        # One length for every interval: the transform keeps a plan for each length that it meets.
+        length = fft.next_fast_len(len(self._times_s), real=True)
         power = np.abs(fft.rfft(weighted, length)) ** 2
         return bool(
             power[round(_FAST_HZ / self._rate_hz * length) :].sum() > _FAST_SHARE * power.sum()

@@ -87,7 +87,7 @@ class Tally:
                 pst_i=self.level("i", index),
                 pst_drop=self.level("drop", index),
                 thevenin=self._estimator.report() if self._estimator else None,
-                line=self.line.result(),
+                line=self.line.result() if self.level("v1", 0) is not None else None,
                 measured_s=round(self.measured_s, 2),
                 flags=sorted(interval.flags),
                 cautions=["impedance_unsettled"] * self._unsettled() + ["wiring"] * miswired,
@@ -98,6 +98,8 @@ class Tally:
                 self._attribute(record, index, record.pst)
             elif phase == "positive" and any("fast_fluctuation" in r.cautions for r in records):
                 record.cautions.append("fast_fluctuation")
+            if miswired and self._may_be_reversed(record):
+                record.dfl = record.emission = record.background = None
             record.referred = referred(record, self.settings)
             records.append(record)
         return records
@@ -113,6 +115,11 @@ class Tally:
             or bool(estimator.changes)
             or not self._solved
         )
+
+    def _may_be_reversed(self, record: Flicker) -> bool:
+        """A reversed current swaps the blame. Only a measured impedance shows that it is export."""
+        unmeasured = self._estimator is not None and self._estimator.state in ("initial", "fixed")
+        return unmeasured and (record.p_w or 0) < 0
 
     def _attribute(self, record: Flicker, phase: int, pst: float) -> None:
         estimator = self._estimator

@@ -7,7 +7,7 @@ from flickerd.config import Thevenin
 from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support.attribution import BASE_VA, VOLTS, Case, ohm
-from tests.support.measuring import RATE_HZ, impedance_of, measure, of, settings_for
+from tests.support.measuring import RATE_HZ, impedance_of, measure, of, seconds_in, settings_for
 
 
 def circuit_of(*loads, **source):
@@ -82,6 +82,42 @@ def test_a_ripple_control_signal_is_not_taken_for_spikes():
     assert record.background < 0.06
 
 
+@pytest.mark.parametrize(
+    ("own_rate", "other_rate", "apart_s"), [(20, 20, 0.15), (110, 110, 0.06), (1620, 180, 0.005)]
+)
+def test_a_neighbour_that_keeps_time_with_the_load_does_not_bias_it(own_rate, other_rate, apart_s):
+    step = {"ohm": ohm(0.8, 25), "changes_per_minute": own_rate, "first_s": 0.3}
+    other = {"shape": "rectangular", "percent": 2, "changes_per_minute": other_rate}
+    circuit = circuit_of(
+        {**STEADY, "step": step},
+        modulation=[{**other, "first_s": 0.3 + apart_s}],
+        wander={"hz": 0.05},
+    )
+    (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
+    assert impedance_of(record) == pytest.approx(circuit.thevenin_ohm("own", 0), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("load", "other", "size"),
+    [
+        ({"step": {"ohm": ohm(0.8, 25), "changes_per_minute": 240}}, {}, 0.5),
+        ({"step": {"ohm": ohm(0.8, 25), "changes_per_minute": 240}}, {}, 1.15),
+        ({"step": {"ohm": ohm(0.8, 25), "changes_per_minute": 20}}, {}, 2),
+        ({"furnace": {"fluctuation_pct": 8}}, {"furnace": {"fluctuation_pct": 8}}, 0.5),
+    ],
+)
+def test_switching_in_the_network_is_found_within_a_minute(load, other, size):
+    neighbour = {**STEADY, "name": "other", "bus": "v1", **other}
+    switching = {"ohm": ohm(0.04 * size, 80), "at_s": [203.3]}
+    circuit = circuit_of({**STEADY, **load}, neighbour, switching=switching)
+    records = run(circuit.record(RATE_HZ, 263, ["v2", "i"]))
+    (event,) = of(records, "event")
+    (record,) = of(records, "flicker")
+    assert (event.kind, seconds_in(event.start)) == ("impedance_change", pytest.approx(173, abs=5))
+    error = abs(impedance_of(record) / circuit.thevenin_ohm("own", 263) - 1)
+    assert error < record.thevenin.uncertainty_pct / 100 < 0.1
+
+
 def test_a_constant_power_load_is_not_taken_for_a_source():
     circuit = circuit_of({**STEADY, "constant_power": {}}, modulation=UPSTREAM)
     (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
@@ -96,8 +132,9 @@ def test_an_idle_feeder_invents_no_impedance():
     assert (record.thevenin.state, record.pst_i, record.direction) == ("initial", None, "upstream")
 
 
-def test_a_reversed_current_gives_a_warning_and_no_impedance():
-    records = run(circuit_of(STEPPING).record(RATE_HZ, 90, ["v2", "i"]) * [[1], [-1]])
+def test_a_reversed_current_gives_a_warning_and_no_attribution():
+    samples = circuit_of(STEPPING).record(RATE_HZ, 90, ["v2", "i"]) * [[1], [-1]]
+    records = run(samples, thevenin=Thevenin(initial_ohm=(1, 5)))
     (record,) = of(records, "flicker")
     assert (record.thevenin.state, record.emission) == ("initial", None)
     assert "wiring" in record.cautions
@@ -131,6 +168,12 @@ def test_the_line_is_found_despite_mismatched_voltage_transformers(mismatch):
     samples = circuit_of(STEPPING).record(RATE_HZ, 90, ["v2", "i", "v1"]) * [[1], [1], [mismatch]]
     (record,) = of(run(samples, has_v1=True), "flicker")
     assert complex(record.line.r_ohm, record.line.x_ohm) == pytest.approx(0.4 + 1.1j, rel=0.02)
+
+
+def test_a_dead_v1_gives_no_line():
+    samples = circuit_of(STEPPING).record(RATE_HZ, 40, ["v2", "i", "v1"]) * [[1], [1], [0]]
+    (record,) = of(run(samples, has_v1=True), "flicker")
+    assert (record.line, record.pst_v1) == (None, None)
 
 
 def test_values_are_referred_by_the_coefficient_and_the_cubic_law():

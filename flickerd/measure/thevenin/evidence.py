@@ -6,23 +6,17 @@ leaves one complex equation, v + R·i + X·d = 0, for the two real unknowns.
 """
 
 from dataclasses import dataclass, fields
-from functools import cache
 
 import numpy as np
-from scipy import signal
 
 from flickerd.measure.block import Complexes, Floats
 from flickerd.measure.thevenin.base import LEAST_VOLTAGE, MOST_VOLTAGE_PER_CURRENT
+from flickerd.measure.thevenin.neighbours import drop_steps, left_over, weigh_frequencies
 
 # A second counts if the load's largest change in it is this share of the current.
 _LEAST_CHANGE = 0.005
 _LEAST_SHARE_OF_LARGEST = 0.25
 _STEADY_SHARE_OF_LARGEST = 0.1
-# No frequency is taken to be quieter than this share of the mean.
-_QUIETEST = 0.02
-# A frequency with this many times the mean power holds a tone.
-_TONE = 6
-_TAPER = 0.3
 # A second whose voltage falls further than this holds a fault.
 _DEEPEST_SAG = 0.8
 _NOISE_FLOOR = 1e-6  # of the voltage: keeps a noiseless signal's weights finite
@@ -99,25 +93,21 @@ def gather(
     if not caused_here.any():
         return Evidence.none()
     changes, floor = changes[:, caused_here], (_NOISE_FLOOR * level_v[caused_here]) ** 2
+    stepping, own_steps = stepping[caused_here], (large & stepping[:, None])[caused_here]
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        # A steady tone leaks across a second's abrupt ends. Tapering them wastes some of the
-        # evidence, so it is only done when there is a tone.
-        for taper in (0, _TAPER):
-            spectra = changes @ _spectrum_without_trend(count, taper)
-            if likely_ohm is None:
-                likely_ohm = complex(solve(*np.vecdot(spectra[3], spectra[:3]).sum(axis=1)))
-            power = _left_over(spectra, np.array([likely_ohm])) + floor[:, None]
-            # A step's sampling errors are odd in frequency, and cancel if sidebands weigh alike.
-            power += power[:, -np.arange(count)] * stepping[caused_here, None]
-            weights = _quietness(power)
-            if weights.min() > 1 / _TONE:
-                break
-        instrument = spectra[3] * weights
-        *sums, strength = np.vecdot(instrument, spectra)
+        if likely_ohm is None:
+            centred = changes[:3] - changes[:3].mean(axis=2, keepdims=True)
+            likely_ohm = complex(solve(*np.vecdot(changes[3], centred).sum(axis=1)))
+        disturbed = drop_steps(changes, own_steps, likely_ohm)
+        spectra, weights = weigh_frequencies(changes, stepping, likely_ohm, floor)
+        # Weighting frequencies spreads a step in time, onto what is left of the neighbour's.
+        weights = np.where((disturbed & stepping)[:, None], 1, weights)
+        *sums, strength = np.vecdot(spectra[3] * weights, spectra)
         v, i, d = np.array(sums) / strength.real
         z_ohm = solve(v, i, d)
-        variance = (_left_over(spectra, z_ohm) @ weights / count + floor) / strength.real
+        noise = (np.abs(left_over(spectra, z_ohm[:, None])) ** 2 * weights).mean(axis=1)
+        variance = (noise + floor) / strength.real
     exposure = variance * (counted.sum(axis=1) * level_i / level_v)[caused_here]
     found = Evidence(
         end_s[caused_here], v, i, d, z_ohm, variance, excitation[caused_here], exposure
@@ -135,24 +125,3 @@ def _changes(seconds: Complexes) -> Complexes:
     v, i = seconds[:2]
     own = np.diff(i / v) * (v[:, 1:] + v[:, :-1]) / 2
     return np.concatenate([np.diff(seconds), own[None]])
-
-
-@cache
-def _spectrum_without_trend(count: int, taper: float) -> Complexes:
-    """What a drifting frequency leaves in the differences is a slow trend, projected out here."""
-    window = signal.windows.tukey(count + 2, taper)[1:-1, None]
-    trend = np.linalg.qr(window * np.vander(np.linspace(-1, 1, count), 3))[0]
-    return np.fft.fft(window * (np.eye(count) - trend @ trend.T), norm="ortho")
-
-
-def _left_over(spectra: Complexes, z_ohm: Complexes) -> Floats:
-    """The power that the impedance does not explain: everyone else's doing."""
-    left = spectra[0] + z_ohm.real[:, None] * spectra[1] + z_ohm.imag[:, None] * spectra[2]
-    return np.asarray(left.real**2 + left.imag**2)
-
-
-def _quietness(power: Floats) -> Floats:
-    """A weight for each frequency, higher where the neighbours are quiet."""
-    shape = (power / power.mean(axis=1, keepdims=True)).mean(axis=0)
-    around = np.concatenate([shape[-1:], shape, shape[:1]])
-    return np.asarray(1 / (np.convolve(around, [0.25, 0.5, 0.25], "valid") + _QUIETEST))

@@ -72,11 +72,12 @@ def fit(
 def find_change(evidence: Evidence, whole: Fit) -> tuple[int, Fit, Fit] | None:
     """The index of the first second after a change, and the fits before and after it."""
     latest = evidence[-_LOOK_BACK:]
-    variances = whole.variances[-_LOOK_BACK:]
+    # The floor keeps a small steady misfit from outvoting a large recent one.
+    variances = whole.variances[-_LOOK_BACK:] + abs(_LEAST_CHANGE / 4 * whole.z_ohm) ** 2
     residual = latest.residual(whole.z_ohm)
     # Each second votes for a direction, with a bounded voice.
     votes = (residual / np.sqrt(variances + np.abs(residual) ** 2 / _OUTLIER_SIGMA**2))[::-1]
-    agreement = np.abs(np.cumsum(votes)) ** 2 / (np.cumsum(np.abs(votes) ** 2) + 1e-12)
+    agreement = np.abs(np.cumsum(votes)) ** 2 / np.cumsum(np.maximum(np.abs(votes) ** 2, 1))
     agreement = agreement[: len(evidence) - LEAST_SECONDS]
     if not len(agreement) or agreement.max() < _SUSPICIOUS:
         return None
