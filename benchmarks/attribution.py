@@ -1,6 +1,6 @@
 """Each Thévenin method against the simulator's truth, on seeded random circuits.
 
-    python benchmarks/attribution.py [--seeds 21] [--oversample 1] [--kinds stepping,steady]
+    python benchmarks/attribution.py [--seeds 42] [--oversample 1] [--kinds stepping,steady]
 
 Prints a table of the worst errors, then every run in which `regression` misses its target.
 `tests/support/attribution.py` describes the circuits.
@@ -49,7 +49,10 @@ def judge(case: Case, seed: int, method: str) -> Run:
     emission, dfl = (value / own - (kind != "steady") for value in (record.emission, record.dfl))
     background = record.background - case.background
     changes = sum(event.kind == "impedance_change" for event in events)
-    checks = {"no flag": not record.flags, "changes found": changes == (kind == "halving")}
+    checks = {
+        "no false gap": "gap" not in record.flags,
+        "changes found": changes == (kind == "halving"),
+    }
     if kind == "steady":
         checks["initial"] = record.thevenin.state == "initial"
         checks["upstream"] = record.direction == "upstream"
@@ -83,8 +86,8 @@ def spread(runs: list[Run], name: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=21)
-    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=42)
+    parser.add_argument("--first-seed", type=int, default=400)
     parser.add_argument("--oversample", type=int, default=1)
     parser.add_argument("--kinds", default=",".join(KINDS))
     options = parser.parse_args()

@@ -33,6 +33,7 @@ UPSTREAM = [{"shape": "rectangular", "percent": 3, "hz": 0.71}]
     [
         ("stepping", 0, 0.03, ["downstream"]),
         ("stepping", 5, 0.03, ["downstream"]),
+        ("stepping", 104, 0.03, ["downstream"]),
         ("upstream", 0, 0.03, ["both"]),
         ("upstream", 4, 0.03, ["both"]),
         ("furnaces", 0, 0.05, ["upstream", "both"]),

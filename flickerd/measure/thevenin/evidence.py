@@ -101,8 +101,8 @@ def gather(
             likely_ohm = complex(solve(*np.vecdot(changes[3], centred).sum(axis=1)))
         disturbed = drop_steps(changes, own_steps, likely_ohm)
         spectra, weights = weigh_frequencies(changes, stepping, likely_ohm, floor)
-        # Weighting frequencies spreads a step in time, onto what is left of the neighbour's.
-        weights = np.where((disturbed & stepping)[:, None], 1, weights)
+        # Weighting frequencies spreads each cycle in time, onto what blanking has left of a step.
+        weights = np.where(disturbed[:, None], 1, weights)
         *sums, strength = np.vecdot(spectra[3] * weights, spectra)
         v, i, d = np.array(sums) / strength.real
         z_ohm = solve(v, i, d)

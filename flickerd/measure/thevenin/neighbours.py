@@ -38,13 +38,12 @@ def drop_steps(changes: Complexes, own_steps: Mask, z_ohm: complex) -> Mask:
     drift = _middle(left.real) + 1j * _middle(left.imag)
     size = np.abs(left - drift)
     own_v = abs(z_ohm) * np.abs(changes[3]).max(axis=1, keepdims=True)
-    stepped = size > np.maximum(_STEP_OVER_USUAL * _middle(size), _STEP_OF_OWN * own_v)
-    beside_own = own_steps.copy()
-    beside_own[:, 1:] |= own_steps[:, :-1]
-    beside_own[:, :-1] |= own_steps[:, 1:]
-    disturbed: Mask = (stepped & ~beside_own).any(axis=1)
+    # A load that never rests has sampling errors of its own in every cycle, and far more evidence.
+    least_v = np.where(own_steps.any(axis=1, keepdims=True), _STEP_OF_OWN * own_v, own_v)
+    stepped = size > np.maximum(_STEP_OVER_USUAL * _middle(size), least_v)
+    disturbed = np.asarray((stepped & ~_widened(own_steps)).any(axis=1))
     if disturbed.any():
-        blank = (size > _STEP_OVER_USUAL * _middle(size)) & ~own_steps & disturbed[:, None]
+        blank = _widened(stepped) & ~own_steps & disturbed[:, None]
         changes[0] = np.where(blank, drift, changes[0])
         changes[1:, blank] = 0
     return disturbed
@@ -75,6 +74,14 @@ def _spectrum_without_trend(count: int, taper: float) -> Complexes:
     window = signal.windows.tukey(count + 2, taper)[1:-1, None]
     trend = np.linalg.qr(window * np.vander(np.linspace(-1, 1, count), 3))[0]
     return np.fft.fft(window * (np.eye(count) - trend @ trend.T), norm="ortho")
+
+
+def _widened(cycles: Mask) -> Mask:
+    """The window smears a step into the cycle on each side."""
+    wide = cycles.copy()
+    wide[:, 1:] |= cycles[:, :-1]
+    wide[:, :-1] |= cycles[:, 1:]
+    return wide
 
 
 def _middle(values: Floats) -> Floats:
