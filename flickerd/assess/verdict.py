@@ -249,4 +249,4 @@ def _direction(week: Week) -> Iterator[str]:
         shares = {place: np.nanmean(week.pst.column(d, phase)) for d, place in places.items()}
         parts = [f"to {place} in {x * 100:.0f} %" for place, x in shares.items() if x >= 0.005]
         if parts:
-            yield f"Flicker power pointed {' and '.join(parts)} of intervals."
+            yield f"The flicker was traced {' and '.join(parts)} of intervals."

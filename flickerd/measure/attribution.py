@@ -18,8 +18,8 @@ from scipy import fft
 
 from flickerd.measure import lamp
 from flickerd.measure.block import Floats
-from flickerd.measure.flickermeter import LowPass
 from flickerd.measure.intervals import INTERVAL_S
+from flickerd.measure.recursive import LowPass
 from flickerd.measure.settings import Settings
 from flickerd.measure.statistics import pst_of
 from flickerd.measure.thevenin.base import MOST_VOLTAGE_PER_CURRENT, Change

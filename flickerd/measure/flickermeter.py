@@ -15,6 +15,7 @@ from scipy import signal
 
 from flickerd.measure import lamp
 from flickerd.measure.block import Floats
+from flickerd.measure.recursive import LowPass, Recursive
 from flickerd.measure.resample import Fir
 
 LEVEL_S = 27.3  # block 1: a step response that takes one minute from 10 % to 90 %
@@ -24,22 +25,6 @@ _HALF_CYCLE = _PER_CYCLE // 2
 _MEAN = np.full(_HALF_CYCLE, 1 / _HALF_CYCLE)
 # Keeps a dead input from dividing by zero, and its filters out of slow subnormal numbers.
 _TINY = 1e-30
-
-
-class LowPass:
-    """A first-order low-pass along the last axis that starts in steady state at `initial`."""
-
-    def __init__(self, time_constant_s: float, rate_hz: float, initial: Floats) -> None:
-        keep = math.exp(-1 / (time_constant_s * rate_hz))
-        self._b, self._a = np.array([1 - keep]), np.array([1, -keep])
-        self._state = keep * initial[..., None]
-
-    def push(self, values: Floats) -> Floats:
-        if not values.shape[-1]:
-            return values
-        smooth: Floats
-        smooth, self._state = signal.lfilter(self._b, self._a, values, zi=self._state)
-        return smooth
 
 
 @cache
@@ -96,7 +81,6 @@ class Flickermeter:
         self._scale = lamp.pinst_scale(lamp_v)
         self._plain_rows = plain_rows
         self._start_count = round(START_S * self.output_hz) * _HALF_CYCLE
-        self._state = np.empty(0)
         self._opening: list[Floats] | None = []
         self.weighted = self.slow_mean = np.empty((plain_rows, 0))
 
@@ -126,9 +110,7 @@ class Flickermeter:
         level = self._level.push(self._half_cycle_level(halves))
         halves[:metered] /= level[:metered, :, None] ** 2
         # Block 3
-        weighted, self._state = signal.sosfilt(
-            self._sections, halves.reshape(len(band), -1), zi=self._state
-        )
+        weighted = self._weighting.push(halves.reshape(len(band), -1))
         self.weighted, self.slow_mean = weighted[metered:, ::_HALF_CYCLE], level[metered:]
         # Block 4, up to its low-pass
         power = np.square(weighted[:metered]).reshape(-1, _HALF_CYCLE) @ _MEAN
@@ -150,7 +132,7 @@ class Flickermeter:
         steady = halves.mean(axis=2) @ window
         metered = len(opening) - self._plain_rows
         steady[:metered] /= level[:metered] ** 2
-        self._state = signal.sosfilt_zi(self._sections)[:, None, :] * steady[:, None]
+        self._weighting = Recursive(self._sections, steady)
         # The carrier's ripple begins abruptly and rings in the weighting filter for half a second.
         settled = self._sensation(opening)[:, -halves.shape[1] // 4 :]
         self._smoothing = LowPass(lamp.SMOOTHING_S, self.output_hz, settled.mean(axis=1))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flickerd.measure.block import Complexes, Floats
-from flickerd.measure.flickermeter import LowPass
+from flickerd.measure.recursive import LowPass
 
 # How slowly a change of the estimated impedance is let into the voltage: too slowly to be seen.
 _FADE_S = 60.0
@@ -37,7 +37,7 @@ class EquivalentVoltage:
 
     def push(self, z_ohm: Complexes, s_va: Complexes) -> tuple[Floats, bool]:
         """The voltages, and whether each had a solution. An unknown impedance is NaN."""
-        known = np.nan_to_num(z_ohm)
+        known = np.where(np.isnan(z_ohm), 0, z_ohm)
         before = np.concatenate([known[:1] if self._z_ohm is None else [self._z_ohm], known[:-1]])
         self._z_ohm = known[-1]
         voltage = terminal_voltage(self._source_v, known, s_va)

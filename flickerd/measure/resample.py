@@ -9,6 +9,7 @@ from scipy import signal
 from flickerd.measure.block import Floats
 
 _FRAME = 32
+_FRAMES_IN_CACHE = 1024
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90
@@ -55,9 +56,13 @@ class Fir:
         count = self.outputs_for(total)
         self._held = data[:, count * self._step : total].copy()
         stacked = data.reshape(-1, self._frame)
-        result: Floats = stacked @ self._parts[0]
-        for shift in range(1, len(self._parts)):
-            result[:-shift] += stacked[shift:] @ self._parts[shift]
+        result = np.empty((len(stacked), self._parts.shape[2]))
+        for first in range(0, len(stacked), _FRAMES_IN_CACHE):
+            some = result[first : first + _FRAMES_IN_CACHE]
+            np.matmul(stacked[first : first + len(some)], self._parts[0], out=some)
+            for shift in range(1, len(self._parts)):
+                later = stacked[first + shift : first + shift + len(some)]
+                some[: len(later)] += later @ self._parts[shift]
         return result.reshape(rows, -1)[:, : count * self._width]
 
 

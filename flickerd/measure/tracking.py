@@ -6,6 +6,7 @@ import numpy as np
 from scipy import signal
 
 from flickerd.measure.block import Complexes, Floats
+from flickerd.measure.recursive import Recursive
 
 # A faster loop would follow a load step's change of angle, which is what carries the reactance.
 _NATURAL_HZ = 0.15
@@ -16,10 +17,11 @@ class PhaseTracker:
     """A linear second-order loop, so a steady frequency offset leaves no error of phase."""
 
     def __init__(self, rate_hz: float) -> None:
-        _, self._poles = signal.butter(2, _NATURAL_HZ, "highpass", fs=rate_hz)
+        _, poles = signal.butter(2, _NATURAL_HZ, "highpass", fs=rate_hz)
+        # The loop's error is a high-pass of the angle. Fed with steps, it holds no large number.
+        self._error = Recursive(np.array([[1, -1, 0, *poles]]), np.zeros(1))
         self._start_count = round(_START_S * rate_hz)
         self._opening: Complexes | None = np.empty(0, dtype=complex)
-        self._state = np.zeros(2)
 
     def push(self, phasors: Complexes) -> Floats:
         """The smoothed angle of each phasor in turns. The first ones come late, together."""
@@ -34,12 +36,9 @@ class PhaseTracker:
         if not len(phasors):
             return np.empty(0)
         angle = np.angle(phasors) / math.tau
-        steps = np.diff(angle, prepend=self._last)
+        steps = angle - np.concatenate([self._last, angle[:-1]])
         wraps = np.rint(steps)
         angle -= np.cumsum(wraps)
         self._last = angle[-1:]
-        # The loop's error is a high-pass of the angle. Fed with steps, it holds no large number.
-        error, self._state = signal.lfilter(
-            [1, -1], self._poles, steps - wraps - self._first_drift, zi=self._state
-        )
+        error = self._error.push((steps - wraps - self._first_drift)[None])[0]
         return np.asarray(angle - error)

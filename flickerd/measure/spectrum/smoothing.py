@@ -1,7 +1,7 @@
 """A first-order low-pass that starts afresh after each gap."""
 
 from flickerd.measure.block import Floats
-from flickerd.measure.flickermeter import LowPass
+from flickerd.measure.recursive import LowPass
 
 
 class Smoother:
@@ -15,6 +15,7 @@ class Smoother:
         self._filter = None
 
     def push(self, values: Floats) -> Floats:
+        rows = values.reshape(len(values), -1).T
         if self._filter is None:
-            self._filter = LowPass(*self._design, initial=values.T[..., 0])
-        return self._filter.push(values.T).T
+            self._filter = LowPass(*self._design, steady=rows[:, 0])
+        return self._filter.push(rows).T.reshape(values.shape)

@@ -20,7 +20,7 @@ _LONGEST_READ_S = 4
 _MOST_VALUES_IN_A_READ = 2**19
 # Inside the call's deadline, so that a silent card is not mistaken for a hung server.
 _READ_TIMEOUT_S = CALL_DEADLINE_S / 2
-_READS_BETWEEN_BACKLOG_CHECKS = 10
+_READS_BETWEEN_CHECKS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,9 +68,7 @@ class CardReader:
         with self._link.explained():
             began_s = time.monotonic()
             samples = self._read_samples(count)
-            stream = self._link.task.in_stream
-            first = stream.curr_read_pos - samples.shape[1]
-            self._backlog = 0 if self._is_keeping_up(began_s) else stream.avail_samp_per_chan
+            first, self._backlog = self._counters(samples.shape[1], began_s)
         if first < self._position:
             raise CardError(
                 f"{card_label(self._card)}: the driver's sample count went back, as when the task "
@@ -108,7 +106,7 @@ class CardReader:
         self._reader = AnalogMultiChannelReader(task.in_stream)
         self._reader.verify_array_shape = False
         self._position = self._backlog = 0
-        self._unchecked_reads = _READS_BETWEEN_BACKLOG_CHECKS
+        self._unchecked_reads = _READS_BETWEEN_CHECKS
         task.start()
 
     def _read_samples(self, count: int) -> Floats:
@@ -125,8 +123,15 @@ class CardReader:
         # A short read is packed at the front of the array, not left in its rows.
         return values.reshape(-1)[: rows * got].reshape(rows, got)
 
+    def _counters(self, count: int, began_s: float) -> tuple[int, int]:
+        """The first sample just read, and the backlog. Each call to the driver costs as a read."""
+        if self._is_keeping_up(began_s):
+            return self._position, 0
+        stream = self._link.task.in_stream
+        return stream.curr_read_pos - count, stream.avail_samp_per_chan
+
     def _is_keeping_up(self, began_s: float) -> bool:
-        """A read that waited for its samples and came on time left none, so one call is saved."""
+        """A read that waited and came on time left no backlog, and any loss in it is small."""
         now_s = time.monotonic()
         on_time = (
             now_s - began_s > self._block_s / 2 and now_s - self._last_read_s < 1.1 * self._block_s
@@ -134,7 +139,7 @@ class CardReader:
         self._last_read_s = now_s
         self._unchecked_reads += 1
         was_behind = self._backlog > self.rate_hz * self._block_s / 10
-        if on_time and not was_behind and self._unchecked_reads < _READS_BETWEEN_BACKLOG_CHECKS:
+        if on_time and not was_behind and self._unchecked_reads < _READS_BETWEEN_CHECKS:
             return True
         self._unchecked_reads = 0
         return False
