@@ -23,7 +23,7 @@ wheel: $(VENV)/.run
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/live.py --seconds 30
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
