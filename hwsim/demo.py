@@ -85,8 +85,8 @@ def run(intervals: int) -> None:
         if view.returncode:
             raise FlickerdError(f"the view ended with status {view.returncode}")
         print(
-            "\nPst and TFL are all the flicker on the bus. DFL and emission are one furnace's own,"
-            "\nand background is everyone else's.",
+            "\nPst and TFL are all the flicker on the bus. DFL and emission are one furnace's"
+            "\nown, and background is everyone else's.",
             file=sys.stderr,
         )
 
