@@ -76,10 +76,9 @@ class Pipeline:
         elif block.clock_step_s:
             self._drain()
             books.step_clock(block.clock_step_s)
-            self._marked_ns += round(block.clock_step_s * NS)
-            self._timebase = replace(
-                self._timebase, anchor_ns=self._timebase.anchor_ns + round(block.clock_step_s * NS)
-            )
+            step_ns = round(block.clock_step_s * NS)
+            self._marked_ns += step_ns
+            self._timebase = replace(self._timebase, anchor_ns=self._timebase.anchor_ns + step_ns)
         for piece in splicer.push(block):
             if piece is None:
                 self._drain()

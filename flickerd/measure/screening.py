@@ -8,11 +8,10 @@ from flickerd.measure.block import Floats
 from flickerd.measure.events import Occurrence
 from flickerd.measure.missed import MissedSamples
 from flickerd.measure.settings import Settings
-from flickerd.measure.wiring import wiring_problems
+from flickerd.measure.wiring import FULL, wiring_problems
 
 Dating = Callable[[float], int]
 
-_FULL = 0.999  # of the range: a converter's last step is short of it
 _CLIPPING_QUIET_S = 0.5
 _WIRING_WINDOW_S = 2
 _WIRING_EVERY_S = 60
@@ -29,7 +28,7 @@ class Screening:
         self._settings, self._first = settings, first
         self._next = first
         self.missed = MissedSamples(settings)
-        self._full_scale = _FULL * np.array(settings.full_scale or np.inf)
+        self._full_scale = FULL * np.array(settings.full_scale or np.inf)
         self._clipping: tuple[int, int, int] | None = None
         self.warnings = warnings
         self._suspected = warnings

@@ -14,6 +14,7 @@ from flickerd.measure.block import Floats
 from flickerd.measure.missed_join import sine_fit
 from flickerd.measure.settings import Settings
 
+FULL = 0.999  # of the range: a converter's last step is short of it
 _FEWEST_CYCLES = 10
 # Of the converter's range: less is noise, or pickup from the next input.
 _FAINT = 0.003
@@ -76,7 +77,7 @@ def survey(samples: Floats, settings: Settings) -> Survey:
     angle = np.angle((phasors * phasors[reference or 0].conj()).sum(axis=1))
     peaks = np.abs(samples[:, : count * size]).reshape(cycles.shape).max(axis=2)
     used = peaks / np.where(full_scale > 0, full_scale, np.inf)[:, None]
-    clipped = (used >= 0.999).mean(axis=1) > 0.1
+    clipped = (used >= FULL).mean(axis=1) > 0.1
     levels = tuple(
         Level(
             name,

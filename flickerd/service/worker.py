@@ -35,8 +35,6 @@ RESUME_SETTLE_S = 5.0
 # Each state costs the store a write to the disk.
 STATE_EVERY_S = 10.0
 RETRY_POINT_S = 5.0
-# Closing an interval takes tens of megabytes for a moment. Unless asked, glibc keeps the holes.
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 
 _libc = ctypes.CDLL(None)
 
@@ -175,8 +173,6 @@ class Worker:
                 changed.append(point)
         if records:
             self._supervisor.send(Results(records, _states(changed), {}))
-        if _malloc_trim and any(record.topic == "flicker" for record in records):
-            _malloc_trim(0)
         if any(record.topic == "flicker" for record in records):
             _return_free_memory()
 
