@@ -42,8 +42,6 @@ class Case:
     samples_per_cycle: int = 32
     oversample: int = 1
     quick: bool = False
-    # Our own tolerance, where it is out of reach and the standard's decides instead.
-    goal_pct: float | None = None
 
     @property
     def rate_hz(self) -> int:
@@ -81,11 +79,6 @@ def _changes(system: System, scale: float, tolerance_pct: float) -> Iterator[Cas
         signal = signals.changes(system.mains_hz, per_minute, scale * depth, iec.TABLE_5_SETTLE_S)
         point = f"{per_minute:g} a minute, {scale * depth:.4g} %"
         case = _pst(system, point, signal, scale, scale * tolerance_pct / 100)
-        if (per_minute, scale) == (1, 5):
-            # Block 1's level follows steps this large and slow, so that each rise is divided by a
-            # low level. The standard's own chain reads them 2 to 4 % high.
-            case = _pst(system, point, signal, scale, scale * iec.PST_TOLERANCE_PCT / 100)
-            case = replace(case, goal_pct=tolerance_pct)
         yield replace(case, quick=per_minute == 110 and scale in (0.2, 1, 5))
 
 

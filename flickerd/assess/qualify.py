@@ -28,11 +28,6 @@ class Result:
             return None
         return (self.measured / self.case.expected - 1) * 100
 
-    @property
-    def missed_goal_pct(self) -> float | None:
-        goal_pct = self.case.goal_pct
-        return goal_pct if goal_pct and abs(self.error_pct or 0) > goal_pct else None
-
     def as_json(self) -> dict[str, Any]:
         case = self.case
         return case.system._asdict() | {
@@ -46,7 +41,6 @@ class Result:
             "low": case.low,
             "high": case.high if math.isfinite(case.high) else None,
             "passed": self.passed,
-            "missed_goal_pct": self.missed_goal_pct,
         }
 
 

@@ -54,7 +54,8 @@ def command(
     if failed := sum(not result.passed for results in done.values() for result in results):
         raise FlickerdError(
             f"{failed} of {sum(map(len, done.values()))} test points failed. "
-            "Do not rely on this installation's readings until they pass."
+            "Do not rely on this installation's readings if any is not listed in "
+            "docs/conformance.md."
         )
 
 
@@ -67,7 +68,6 @@ def _reading(result: "Result") -> str:
 
 def _row(result: "Result") -> str:
     case = result.case
-    missed = f", but misses our {result.missed_goal_pct:g} % goal" if result.missed_goal_pct else ""
     return _ROW.format(
         f"{case.system.lamp_v} V {case.system.mains_hz} Hz",
         case.point,
@@ -75,7 +75,7 @@ def _row(result: "Result") -> str:
         _reading(result),
         "" if result.error_pct is None else f"{result.error_pct:+.2f} %",
         f"{case.low:g} or more" if case.expected is None else f"{case.low:.3f} to {case.high:.3f}",
-        f"pass{missed}" if result.passed else "FAIL",
+        "pass" if result.passed else "FAIL",
     )
 
 
@@ -87,6 +87,4 @@ def _summary(title: str, results: list["Result"]) -> str:
         worst = f"lowest {_reading(min(results, key=lambda r: r.measured or 0))}"
     else:
         worst = f"highest Pst {_reading(max(results, key=lambda r: r.measured or 0))}"
-    if missed := sum(r.passed and bool(r.missed_goal_pct) for r in results):
-        worst += f"; {missed} within the standard's tolerance but not our own goal"
     return f"{title:<30}{sum(r.passed for r in results):>4} of {len(results):>3} pass, {worst}"

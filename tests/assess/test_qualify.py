@@ -69,14 +69,11 @@ def test_an_unknown_table_is_refused_with_the_known_ones(name, why):
         command(tables=name)
 
 
-def test_only_the_largest_slowest_steps_are_let_off_our_goal_and_they_say_so(monkeypatch, capsys):
-    let_off = [case for case in cases("scaled") if case.high > 1.0201 * case.expected]
-    assert [(case.point[:10], case.low, case.high) for case in let_off] == [
-        ("1 a minute", 4.75, 5.25)
-    ] * 4
-    monkeypatch.setitem(TABLES, "scaled", ("Scaled", lambda s: let_off[:1] * (s == (120, 60))))
-    command(tables="scaled")
-    assert "pass, but misses our 2 % goal" in capsys.readouterr().out
+def test_every_scaled_point_is_held_to_two_percent():
+    scaled = list(cases("scaled"))
+    assert len(scaled) == 112
+    for case in scaled:
+        assert (case.low, case.high) == pytest.approx((0.98 * case.expected, 1.02 * case.expected))
 
 
 def test_the_manuals_options_are_the_commands():
