@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from flickerd.measure.missed import MissedSamples
-from flickerd.measure.settings import Settings
+from flickerd.measure.checks.lost_samples import MissedSamples
+from flickerd.measure.settings import MeterSettings
 from hwsim import catalog
 from hwsim.circuit import Circuit
 
@@ -16,7 +16,9 @@ HARMONICS = [{"order": h, "percent": p} for h, p in ((3, 2), (5, 3.6), (7, 2.4),
 def search(samples, rate_hz):
     full = len(samples) > 1
     detector = MissedSamples(
-        Settings(rate_hz=rate_hz, mains_hz=60, lamp_v=120, nominal_v=66395, has_i=full, has_v1=full)
+        MeterSettings(
+            rate_hz=rate_hz, mains_hz=60, lamp_v=120, nominal_v=66395, has_i=full, has_v1=full
+        )
     )
     blocks = np.split(samples, range(10 * rate_hz, samples.shape[1], 10 * rate_hz), axis=1)
     return np.array([miss.sample for block in blocks for miss in detector.push(block)])

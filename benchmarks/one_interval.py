@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime
 
-from flickerd.measure.block import Block, Timebase, to_ns
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
+from flickerd._base.blocks import Block, Timebase, to_ns
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
 from hwsim.circuit import Circuit
 
 RATE_HZ, SETTLE_S, INTERVAL_S = 1920, 120, 600
@@ -13,7 +13,7 @@ TICK = datetime(2026, 1, 5, tzinfo=UTC)
 
 def measure(scenario, signals, parts, lamp_v=120, start=TICK):
     """The `flicker` and the `spectrum` record. `signals` are the first of v2, i and v1."""
-    settings = Settings(
+    settings = MeterSettings(
         rate_hz=RATE_HZ,
         mains_hz=scenario.mains_hz,
         lamp_v=lamp_v,
@@ -23,7 +23,7 @@ def measure(scenario, signals, parts, lamp_v=120, start=TICK):
         settle_s=SETTLE_S,
         spectrum_parts=parts,
     )
-    pipeline, records, first = Pipeline(settings), [], 0
+    pipeline, records, first = Meter(settings), [], 0
     timebase = Timebase(SETTLE_S * RATE_HZ, to_ns(start), RATE_HZ)
     seconds = SETTLE_S + INTERVAL_S + 5
     for samples in Circuit(scenario).blocks(RATE_HZ, seconds, signals, noise=True):

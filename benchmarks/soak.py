@@ -21,8 +21,8 @@ from pathlib import Path
 import psutil
 import zmq
 
-from flickerd.service.store.reader import read_records
-from tests.support.outlet import connected
+from flickerd.store.reader import read_records
+from tests.support.outputs import connected
 from tests.support.service import START, Service, free_port, point, write_config
 from tests.support.simulator import hwsim_server
 

@@ -22,11 +22,11 @@ from daqopen.channelbuffer import AcqBuffer
 from pqopen.powerquality import VoltageFluctuation
 from pqopen.powersystem import PowerSystem
 
-from flickerd.measure.block import Block, Floats, Timebase
-from flickerd.measure.flickermeter import Flickermeter
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
-from flickerd.measure.statistics import Classifier
+from flickerd._base.blocks import Block, Floats, Timebase
+from flickerd.measure.flicker.flickermeter import Flickermeter
+from flickerd.measure.flicker.severity import Classifier
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
 from hwsim import catalog
 from hwsim.circuit import Circuit
 
@@ -40,10 +40,10 @@ def blocks(samples: Floats, block_s: float) -> list[tuple[int, Floats]]:
 
 
 def our_pipeline(parts: list[tuple[int, Floats]], *topics: str) -> None:
-    settings = Settings(
+    settings = MeterSettings(
         rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=VOLTS, has_i=True, has_v1=True
     )
-    pipeline, timebase = Pipeline(settings), Timebase(0, START_NS, RATE_HZ)
+    pipeline, timebase = Meter(settings), Timebase(0, START_NS, RATE_HZ)
     pipeline.topics = frozenset(topics)
     for first, samples in parts:
         pipeline.push(Block(samples, first, timebase))

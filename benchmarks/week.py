@@ -14,11 +14,11 @@ import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
-from flickerd.config_loader import load
-from flickerd.measure.block import Block, Timebase, to_ns
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
-from flickerd.service.store.writer import Store
+from flickerd._base.blocks import Block, Timebase, to_ns
+from flickerd.config.load import load
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
+from flickerd.store.writer import Store
 from hwsim import catalog
 from hwsim.circuit import Circuit
 
@@ -63,7 +63,7 @@ LABELS = {
 
 def simulate(config_path: Path, days: float) -> None:
     config = load(config_path)
-    pipeline = Pipeline(Settings.of_point(config, config.point[0], config.card[0], RATE_HZ, {}))
+    pipeline = Meter(MeterSettings.of_point(config, config.point[0], config.card[0], RATE_HZ, {}))
     circuit = Circuit(catalog.load("two-furnaces", CHANGES, seed=1))
     timebase = Timebase(SETTLE_S * RATE_HZ, to_ns(MONDAY), RATE_HZ)
     store = Store(config.store.directory, config.site)

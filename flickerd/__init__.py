@@ -11,13 +11,13 @@ from flickerd.errors import InputError
 __all__ = ["InputError", "meter"]
 
 if TYPE_CHECKING:
-    from flickerd._arrays import meter
+    from flickerd.offline.arrays import meter
 else:
 
     def __getattr__(name: str) -> object:
         # scipy takes a second to import, and a subscriber or `--help` has no use for it.
         if name != "meter":
             raise AttributeError(f"module 'flickerd' has no attribute {name!r}")
-        from flickerd._arrays import meter
+        from flickerd.offline.arrays import meter
 
         return meter

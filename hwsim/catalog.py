@@ -11,10 +11,10 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from flickerd._base.encoding import decode
 from flickerd.errors import InputError
-from flickerd.text import decode
 from hwsim import standard
-from hwsim.scenario import Scenario, Section
+from hwsim.scenario import Scenario, ScenarioTable
 from hwsim.standard import Document
 
 DEFAULT = "two-furnaces"
@@ -114,7 +114,7 @@ def _index(place: Any, part: str) -> Any:
 def _explain(error: ErrorDetails) -> str:
     where = ".".join(str(part) for part in error["loc"] if "[" not in str(part))
     if error["type"] == "extra_forbidden":
-        keys = {key for section in _sections(Section) for key in section.model_fields}
+        keys = {key for section in _sections(ScenarioTable) for key in section.model_fields}
         wrong = str(error["loc"][-1])
         return f"unknown key {where}{_nearest(wrong, keys - {wrong}) or '; remove it'}"
     if error["type"] == "missing":
@@ -122,7 +122,7 @@ def _explain(error: ErrorDetails) -> str:
     return f"{where}: {error['msg'].removeprefix('Value error, ')}".removeprefix(": ")
 
 
-def _sections(base: type[Section]) -> list[type[Section]]:
+def _sections(base: type[ScenarioTable]) -> list[type[ScenarioTable]]:
     return [base, *(found for child in base.__subclasses__() for found in _sections(child))]
 
 

@@ -17,10 +17,10 @@ import numpy as np
 
 from hwsim.converter import RANGES_V, digitise
 from hwsim.draws import Floats
-from hwsim.frame import FRAME_S, Frame
-from hwsim.network import Network
+from hwsim.linear.frame import FRAME_S, Frame
+from hwsim.linear.network import Network
+from hwsim.linear.switching import segments
 from hwsim.scenario import Scenario
-from hwsim.switching import segments
 
 # Pieces of this many samples stay in the processor's cache.
 _PIECE = 8192

@@ -73,8 +73,8 @@ def serve(
     # gRPC would log every refused handshake, to a standard error that nobody may be reading.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from hwsim.announcer import Announcer
-    from hwsim.daq import bench
-    from hwsim.daq.server import Server, Tls
+    from hwsim.rpc import bench
+    from hwsim.rpc.server import Server, ServerTls
 
     announce = Announcer()
     driver = bench.assemble(
@@ -86,7 +86,7 @@ def serve(
         devices=device or (),
         announce=announce,
     )
-    tls = Tls(tls_cert, tls_key, tls_client_ca) if tls_cert and tls_key else None
+    tls = ServerTls(tls_cert, tls_key, tls_client_ca) if tls_cert and tls_key else None
     server = Server(driver, port, tls)
     print(bench.describe(driver), file=sys.stderr, flush=True)
     announce.start(f"listening on {server.address}")

@@ -23,17 +23,17 @@ PHASES = "abc"
 DEVICE_NAME = r"^[A-Za-z]\w*$"
 
 
-class Section(BaseModel):
+class ScenarioTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Harmonic(Section):
+class Harmonic(ScenarioTable):
     order: float = Field(gt=0, le=200)
     percent: NonNegative
     phase_deg: float = 0
 
 
-class Modulation(Section):
+class Modulation(ScenarioTable):
     """`percent` is ΔV/V from trough to crest; for the random shape it is the rms."""
 
     shape: Literal["rectangular", "sine", "random"]
@@ -55,13 +55,13 @@ class Modulation(Section):
         return self.hz or (self.changes_per_minute or 0) / 120
 
 
-class Wander(Section):
+class Wander(ScenarioTable):
     hz: float = Field(ge=0, le=2, description="The largest departure from the mean frequency")
     period_s: float = Field(default=200, ge=2)
     shape: Literal["random", "sine", "rectangular"] = "random"
 
 
-class Disturbance(Section):
+class Disturbance(ScenarioTable):
     """A dip, swell, interruption or phase jump of the source. With no duration it stays."""
 
     at_s: NonNegative
@@ -71,7 +71,7 @@ class Disturbance(Section):
     phases: str = Field(default=PHASES, pattern=r"^[abc]{1,3}$")
 
 
-class Changes(Section):
+class Changes(ScenarioTable):
     """When something goes to its other state and back: at a steady rate, or at listed times."""
 
     changes_per_minute: Rate | None = None
@@ -94,7 +94,7 @@ class Step(Changes):
     ohm: LoadOhm | Literal["open"]
 
 
-class Source(Section):
+class Source(ScenarioTable):
     voltage_v: Positive
     ohm: SeriesOhm = (0, 0)
     offset_hz: float = Field(default=0, ge=-10, le=10)
@@ -106,11 +106,11 @@ class Source(Section):
     unbalance_pct: float = Field(default=0, ge=0, le=100, description="Negative sequence")
 
 
-class Feeder(Section):
+class Feeder(ScenarioTable):
     ohm: SeriesOhm = (0, 0)
 
 
-class Furnace(Section):
+class Furnace(ScenarioTable):
     fluctuation_pct: float = Field(ge=0, le=100, description="Rms, of the furnace's current")
     corner_hz: float = Field(default=4, ge=0.5, le=30)
     band_hz: float = Field(default=25, ge=1, le=35)
@@ -119,11 +119,11 @@ class Furnace(Section):
     harmonics: tuple[Harmonic, ...] = ()
 
 
-class ConstantPower(Section):
+class ConstantPower(ScenarioTable):
     response_s: float = Field(default=0.02, ge=0.005, le=0.1)
 
 
-class Load(Section):
+class Load(ScenarioTable):
     name: str = Field(pattern=r"^[A-Za-z][\w-]*$")
     ohm: LoadOhm
     bus: Literal["v1", "v2"] = "v2"
@@ -140,12 +140,12 @@ class Load(Section):
         return self
 
 
-class Card(Section):
+class CardWiring(ScenarioTable):
     device: str = Field(pattern=DEVICE_NAME)
     inputs: dict[InputName, str]
 
 
-class Scenario(Section):
+class Scenario(ScenarioTable):
     description: str = ""
     mains_hz: Literal[50, 60] = 60
     mode: Literal["time", "phasor"] = "time"
@@ -156,7 +156,7 @@ class Scenario(Section):
     source: Source
     feeder: Feeder = Feeder()
     load: tuple[Load, ...] = Field(default=(), max_length=8)
-    card: tuple[Card, ...] = ()
+    card: tuple[CardWiring, ...] = ()
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

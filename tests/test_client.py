@@ -4,12 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from flickerd import _catchup, client
-from flickerd.client import Subscriber
+from flickerd import client
+from flickerd.client import Subscriber, _catchup
 from flickerd.errors import InputError
 from flickerd.records import Flicker
 from tests.support.docs import blocks
-from tests.support.outlet import Station, event, flicker, outlet_config, status, unused_address
+from tests.support.outputs import Station, event, flicker, outlet_config, status, unused_address
 
 
 @pytest.fixture

@@ -4,9 +4,9 @@ import tomllib
 
 import pytest
 
-from flickerd.config import Config
-from flickerd.config_loader import load
-from flickerd.config_messages import all_keys
+from flickerd.config.explain import all_keys
+from flickerd.config.load import load
+from flickerd.config.schema import Config
 from tests.support.docs import ROOT, blocks
 
 PAGES = ("docs/configuration.md", "docs/installation.md")

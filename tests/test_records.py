@@ -5,10 +5,10 @@ import pytest
 
 from flickerd import records
 from flickerd.errors import InputError
-from flickerd.service.card_keeper import COUNTERS
-from flickerd.service.metrics import EVENT_KINDS
+from flickerd.service.publish.metrics import EVENT_KINDS
+from flickerd.service.supervisor.card import COUNTERS
 from tests.support.docs import ROOT
-from tests.support.outlet import Station, flicker, outlet_config
+from tests.support.outputs import Station, flicker, outlet_config
 
 
 def test_the_json_schemas_are_current():

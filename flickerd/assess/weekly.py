@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from flickerd.assess.history import DAY_S, History, Table
-from flickerd.config import Limits
-from flickerd.measure.block import Floats
-from flickerd.measure.intervals import INTERVAL_S
-from flickerd.measure.long_term import PLT_INTERVALS
-from flickerd.measure.statistics import plt_of
+from flickerd._base.blocks import Floats
+from flickerd.assess.table import DAY_S, IntervalTable, PointHistory
+from flickerd.config.schema import Limits
+from flickerd.measure.flicker.severity import plt_of
+from flickerd.measure.intervals.calendar import INTERVAL_S
+from flickerd.measure.intervals.long_term import PLT_INTERVALS
 from flickerd.records import Event, Phase
 
 WEEK_S = 7 * DAY_S
@@ -85,7 +85,7 @@ class Week:
     end_s: int
     # Whether the records, valid or not, reach from one end of seven days to the other.
     whole: bool
-    tables: dict[Term, Table]
+    tables: dict[Term, IntervalTable]
     left_out: dict[Term, list[Span]]
     repeated: int
     event_counts: Counter[str]
@@ -93,7 +93,7 @@ class Week:
     checks: tuple[Check, ...] = ()
 
     @property
-    def pst(self) -> Table:
+    def pst(self) -> IntervalTable:
         return self.tables["Pst"]
 
     @property
@@ -162,7 +162,7 @@ class Week:
         return min(1.0, float(own[both].sum() / total[both].sum())) if total[both].any() else None
 
 
-def weeks_of(history: History, limits: Limits, since_s: float | None = None) -> list[Week]:
+def weeks_of(history: PointHistory, limits: Limits, since_s: float | None = None) -> list[Week]:
     """Seven days at a time, from `since_s` or else from the first whole interval.
 
     A week with no record is skipped. The unfinished intervals at the two ends begin no week.
@@ -219,7 +219,7 @@ def from_rms(weeks: Iterable[Week], scope: Scope) -> bool:
     return any(week.quantity(scope) in _CHOICES[scope][1:] for week in weeks)
 
 
-def _with_plt_from_rms(plt: Table, pst: Table) -> Table:
+def _with_plt_from_rms(plt: IntervalTable, pst: IntervalTable) -> IntervalTable:
     """A plt record has no field for this estimate, so it is made from the twelve intervals."""
     columns = dict(plt.columns)
     for phase in pst.phases("pst_from_rms"):
@@ -231,7 +231,7 @@ def _with_plt_from_rms(plt: Table, pst: Table) -> Table:
     return replace(plt, columns=columns)
 
 
-def _left_out(table: Table, expected: range) -> list[Span]:
+def _left_out(table: IntervalTable, expected: range) -> list[Span]:
     """Runs of intervals that are flagged alike, or that are `expected` and have no record."""
     reasons = dict.fromkeys(expected, ("no record",)) | dict(
         zip(table.start_s.tolist(), table.flags, strict=True)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flickerd.cli.output import printable, say, write
+from flickerd.cli._terminal import printable, say, write
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
-    from flickerd.config import Config
-    from flickerd.sources.card.survey import PointSurvey
+    from flickerd.config.schema import Config
+    from flickerd.verify.wiring import PointSurvey
 
 _ROW = "  {:<6} {:<12} {:>12} {:>8} {:>10}  {}"
 
@@ -25,10 +25,10 @@ def command(
     ] = False,
 ) -> None:
     """Validate a configuration and the files it names. Connects only with --card."""
-    from flickerd.config_loader import load
-    from flickerd.service import security
-    from flickerd.sources.card.link import read_tls_files
-    from flickerd.sources.curves import load_curves
+    from flickerd.config.load import load
+    from flickerd.service.publish import security
+    from flickerd.sources.card.task import read_tls_files
+    from flickerd.sources.curve_file import load_curves
 
     loaded = load(config)
     try:
@@ -75,7 +75,7 @@ def _summary(config: "Config") -> Iterator[str]:
 
 
 def _check_cards(config: "Config") -> None:
-    from flickerd.sources.card.survey import survey_card
+    from flickerd.verify.wiring import survey_card
 
     faults: list[FlickerdError] = []
     for card in config.card:
@@ -96,7 +96,7 @@ def _check_cards(config: "Config") -> None:
 
 
 def _table(found: "PointSurvey") -> Iterator[str]:
-    from flickerd.measure.wiring import is_idle
+    from flickerd.measure.checks.wiring import is_idle
 
     frequency_hz, settings = found.survey.frequency_hz, found.settings
     mains = f"{frequency_hz:.2f} Hz" if frequency_hz else "no mains voltage"

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from flickerd.cli.output import printable, show, write
+from flickerd.cli._terminal import printable, show, write
 
 
 def command(
@@ -17,9 +17,9 @@ def command(
     ] = None,
 ) -> None:
     """List a recording's rate, length, start and channels, and what is odd about it."""
+    from flickerd.offline.describe import summarise
     from flickerd.sources.files.formats import open_recording
     from flickerd.sources.files.recording import Hints
-    from flickerd.sources.files.summary import summarise
 
     summary = summarise(open_recording(file, Hints(rate_hz)))
     if as_json:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from flickerd import keys
+from flickerd._base import keys
 
 
 def command(

@@ -9,7 +9,7 @@ import typer
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
-    from flickerd.assess.qualify import Result
+    from flickerd.verify.qualify import Result
 
 _ROW = "{:<12} {:<24} {:>8} {:>8} {:>7} {:>14}  {}"
 
@@ -26,8 +26,8 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a point.")] = False,
 ) -> None:
     """Test the meter against the points of IEC 61000-4-15. Status 1 if any fails."""
-    from flickerd.assess.cases import TABLES, cases
-    from flickerd.assess.qualify import run
+    from flickerd.verify.cases import TABLES, cases
+    from flickerd.verify.qualify import run
 
     names = list(TABLES) if tables is None else [n.strip().lower() for n in tables.split(",")]
     for name in names:

@@ -7,7 +7,8 @@ from typing import Annotated
 
 import typer
 
-from flickerd.cli.selection import Since, Until, period
+from flickerd._base.period import period
+from flickerd.cli._options import Since, Until
 from flickerd.errors import InputError
 
 
@@ -22,11 +23,11 @@ def command(
 ) -> None:
     """Judge each week against the limits, in one printable HTML page."""
     from flickerd.assess.report import PointInfo, write_report
-    from flickerd.config_loader import load
-    from flickerd.measure.settings import Settings
+    from flickerd.config.load import load
+    from flickerd.measure.settings import MeterSettings
     from flickerd.records import STORED_TOPICS, Event
-    from flickerd.service.store.database import FILE_NAME
-    from flickerd.service.store.reader import read_records
+    from flickerd.store.database import FILE_NAME
+    from flickerd.store.reader import read_records
 
     start, end = period(since, until)
     loaded = load(config)
@@ -34,7 +35,7 @@ def command(
         raise InputError(f"The report would overwrite {out}. Give --out a name ending in .html.")
     infos = {
         p.name: PointInfo.of(
-            Settings.of_point(loaded, p, card, card.sample_rate_hz * card.oversample, {})
+            MeterSettings.of_point(loaded, p, card, card.sample_rate_hz * card.oversample, {})
         )
         for card in loaded.card
         for p in loaded.points_on(card)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flickerd.cli.output import say, write
+from flickerd.cli._terminal import say, write
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
-    from flickerd.assess.selftest import Outcome
-    from flickerd.config import Card, Config
+    from flickerd.config.schema import Card, Config
+    from flickerd.verify.selftest import Outcome
 
 
 def command(
@@ -38,8 +38,8 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from flickerd.assess import selftest
-    from flickerd.config_loader import load
+    from flickerd.config.load import load
+    from flickerd.verify import selftest
 
     loaded = load(config)
     card, input_ = _locate(loaded, "--input", input_, "ai")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from flickerd.config import Card, Config, Events, Limits, Point, SpectrumPart, Thevenin
+from flickerd.config.schema import Card, Config, Events, Limits, Point, SpectrumPart, Thevenin
 from flickerd.records import Phase
 
 
@@ -17,7 +17,7 @@ class Curve:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class MeterSettings:
     """A block's rows are every phase of v2, then of i, then of v1, in volts and amperes."""
 
     point: str = "point"
@@ -46,7 +46,7 @@ class Settings:
     @classmethod
     def of_point(
         cls, config: Config, point: Point, card: Card, rate_hz: float, curves: Mapping[str, Curve]
-    ) -> "Settings":
+    ) -> "MeterSettings":
         """The settings of a configured point, whose card really samples at `rate_hz`."""
         return cls(
             point=point.name,

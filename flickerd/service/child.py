@@ -11,9 +11,13 @@ import signal
 import sys
 import traceback
 
-from flickerd.service.channel import Channel, PeerGone
+from flickerd.service.ipc.pipe import MessagePipe, PeerGone
 
 _PR_SET_PDEATHSIG = 1
+_MODULE_OF_ROLE = {
+    "acquisition": "flickerd.service.acquisition.main",
+    "worker": "flickerd.service.worker",
+}
 
 
 def main() -> None:
@@ -22,12 +26,12 @@ def main() -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     if os.getppid() != parent:
         return
-    from flickerd.service.messages import Crashed
+    from flickerd.service.ipc.messages import Crashed
 
-    supervisor = Channel(descriptor)
+    supervisor = MessagePipe(descriptor)
     status = 1
     try:
-        module = importlib.import_module(f"flickerd.service.{role}")
+        module = importlib.import_module(_MODULE_OF_ROLE[role])
         job = None
         while job is None:
             job = supervisor.wait_to_receive(None)

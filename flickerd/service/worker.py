@@ -10,13 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from flickerd.config import Card, Config, Point
-from flickerd.measure.block import NS
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
+from flickerd._base.blocks import NS
+from flickerd.config.schema import Card, Config, Point
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
 from flickerd.records import STORED_TOPICS, Record
-from flickerd.service.channel import Channel
-from flickerd.service.messages import (
+from flickerd.service.ipc.messages import (
     REPORT_EVERY_S,
     Idle,
     PointFailed,
@@ -29,6 +28,7 @@ from flickerd.service.messages import (
     Topics,
     WorkerJob,
 )
+from flickerd.service.ipc.pipe import MessagePipe
 
 # The filters start in steady state, so a point that has settled once needs no more than this.
 RESUME_SETTLE_S = 5.0
@@ -52,7 +52,7 @@ class PointRunner:
         self._scales = np.array([[c.scale] for c in point.channels])
         self._state = job.states.get(point.name)
         self._has_settled = point.name in job.settled
-        self._pipeline: Pipeline | None = None
+        self._pipeline: Meter | None = None
         self._rate_hz = self._settle_s = self._queued_s = self._retry_at = 0.0
 
     def take(self, message: Samples | Idle | Stop) -> list[Record]:
@@ -77,15 +77,15 @@ class PointRunner:
         self._has_settled |= pipeline.settled
         return records
 
-    def _start(self, rate_hz: float) -> Pipeline:
+    def _start(self, rate_hz: float) -> Meter:
         state = self.state()
         self._rate_hz, self._settle_s = rate_hz, self._config.clock.settle_s
         if self._has_settled:
             self._settle_s = min(self._settle_s, RESUME_SETTLE_S)
-        return Pipeline(self._settings(), state)
+        return Meter(self._settings(), state)
 
-    def _settings(self) -> Settings:
-        of_point = Settings.of_point
+    def _settings(self) -> MeterSettings:
+        of_point = MeterSettings.of_point
         settings = of_point(self._config, self._point, self._card, self._rate_hz, self._curves)
         return replace(settings, settle_s=self._settle_s)
 
@@ -114,10 +114,10 @@ class PointRunner:
 
 
 class Worker:
-    def __init__(self, job: WorkerJob, supervisor: Channel) -> None:
+    def __init__(self, job: WorkerJob, supervisor: MessagePipe) -> None:
         self._supervisor = supervisor
         self._queues = {
-            Channel(job.queue_fds[card.device]): [
+            MessagePipe(job.queue_fds[card.device]): [
                 PointRunner(job, card, point) for point in job.config.points_on(card)
             ]
             for card in job.config.card
@@ -200,6 +200,6 @@ def _states(points: list[PointRunner]) -> dict[str, State]:
     return {point.name: state for point in points if (state := point.state()) is not None}
 
 
-def run(job: WorkerJob, supervisor: Channel) -> None:
+def run(job: WorkerJob, supervisor: MessagePipe) -> None:
     with closing(Worker(job, supervisor)) as worker:
         worker.run()

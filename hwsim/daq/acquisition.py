@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hwsim.converter import digitise
-from hwsim.daq.card import Card
-from hwsim.daq.clock import SampleClock
+from hwsim.daq.card import SimulatedCard
+from hwsim.daq.clock import SimulatedClock
 from hwsim.daq.inputs import Instants
 from hwsim.draws import Floats
 
@@ -23,11 +23,11 @@ class Loss:
     is_counted: bool
 
 
-class Acquisition:
+class SimulatedAcquisition:
     def __init__(
         self,
-        card: Card,
-        clock: SampleClock,
+        card: SimulatedCard,
+        clock: SimulatedClock,
         inputs: list[int],
         ranges_v: list[float],
         *,

@@ -22,7 +22,7 @@ _REFUSALS = {
 }
 
 
-class Card:
+class SimulatedCard:
     def __init__(
         self,
         name: str,

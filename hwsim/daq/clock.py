@@ -47,7 +47,7 @@ class Crystal:
         return np.asarray(np.interp(card_s, self._card_s, self._signal_s))
 
 
-class SampleClock:
+class SimulatedClock:
     """The ticks of one run of one task."""
 
     def __init__(self, crystal: Crystal, start_s: float, rate_hz: float) -> None:

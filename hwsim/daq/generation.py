@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from hwsim.daq.clock import SampleClock
+from hwsim.daq.clock import SimulatedClock
 from hwsim.draws import Floats
 
 _LEAST_PATIENCE_S = 2
@@ -15,7 +15,7 @@ class Generation:
     def __init__(
         self,
         outputs: list[int],
-        clock: SampleClock,
+        clock: SimulatedClock,
         samples: Floats,
         *,
         buffer: int = 1,

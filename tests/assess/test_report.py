@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flickerd.assess.report import PointInfo, write_report
-from flickerd.config import Limits
+from flickerd.config.schema import Limits
 from flickerd.errors import InputError
 from flickerd.records import Event
 from tests.support.intervals import START, STEP, intervals

@@ -8,7 +8,7 @@ import pytest
 
 from flickerd.cli.report import command
 from flickerd.errors import InputError
-from flickerd.service.store.writer import Store
+from flickerd.store.writer import Store
 from tests.support.docs import ROOT, blocks
 from tests.support.intervals import START, intervals
 

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from flickerd.assess.report.spectrum import SpectrumSection
+from flickerd.assess.report.spectrum import SpectrumChapter
 from flickerd.measure.settings import Curve
 from flickerd.measure.spectrum import SpectrumMeter
 from flickerd.records import Spectrum
@@ -19,7 +19,7 @@ def record(number, **fields):
 
 
 def rendered(records):
-    section = SpectrumSection()
+    section = SpectrumChapter()
     for each in records:
         section.add(each)
     return str(section.render(lambda start, _: PST[STARTS.index(start)]))

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from flickerd.assess.history import History
-from flickerd.assess.verdict import findings
+from flickerd.assess.report.verdict import findings
+from flickerd.assess.table import PointHistory
 from flickerd.assess.weekly import weeks_of
-from flickerd.config import Limits
+from flickerd.config.schema import Limits
 from tests.support.intervals import START, STEP, intervals
 
 HV = Limits(preset="hv")
@@ -12,7 +12,7 @@ WEEK = 1008
 
 
 def weeks(records, limits=HV, since_s=None):
-    history = History()
+    history = PointHistory()
     for record in records:
         history.add(record)
     return weeks_of(history, limits, since_s)

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from flickerd.cli.check import command
-from flickerd.config_loader import load
+from flickerd.config.load import load
 from flickerd.errors import FlickerdError, InputError
 from flickerd.sources.card.lock import card_lock
 from tests.support.service import flickerd, point, write_config

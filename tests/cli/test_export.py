@@ -10,9 +10,9 @@ import pytest
 from flickerd.cli.export import command
 from flickerd.errors import InputError
 from flickerd.records import Impedance, Spectrum
-from flickerd.service.store.writer import Store
+from flickerd.store.writer import Store
 from tests.support.docs import blocks
-from tests.support.outlet import START, event, flicker
+from tests.support.outputs import START, event, flicker
 from tests.support.service import write_config
 
 

@@ -6,12 +6,12 @@ import pytest
 import zmq
 import zmq.auth
 
-from flickerd import keys
+from flickerd._base import keys
 from flickerd.cli.keygen import command
 from flickerd.errors import InputError
-from flickerd.service import security
+from flickerd.service.publish import security
 from tests.support.docs import blocks
-from tests.support.outlet import outlet_config
+from tests.support.outputs import outlet_config
 
 
 def test_it_writes_a_pair_that_pyzmq_reads_with_a_private_secret(tmp_path, capsys):

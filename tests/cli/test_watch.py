@@ -12,7 +12,7 @@ from rich.console import Console
 from flickerd.cli.watch import screen as watch_screen
 from flickerd.cli.watch.screen import Screen
 from flickerd.records import Impedance, Live, Plt
-from tests.support.outlet import INTERVAL, START, Station, event, flicker, outlet_config, status
+from tests.support.outputs import INTERVAL, START, Station, event, flicker, outlet_config, status
 from tests.support.service import flickerd
 
 Z = Impedance(method="regression", state="tracking", r_ohm=1.31, x_ohm=5.32, uncertainty_pct=1.6)

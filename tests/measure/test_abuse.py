@@ -8,11 +8,11 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from flickerd.assess import signals
-from flickerd.config import SpectrumPart, Thevenin
-from flickerd.measure.block import NS, Block
-from flickerd.measure.iec_tables import TABLE_1
-from flickerd.measure.pipeline import Pipeline
+from flickerd._base.blocks import NS, Block
+from flickerd.config.schema import SpectrumPart, Thevenin
+from flickerd.measure.flicker.iec_tables import TABLE_1
+from flickerd.measure.meter import Meter
+from flickerd.verify import waveforms as signals
 from tests.support.measuring import SINE_PST, flatten, of, settings_for, timebase_for
 
 DAMAGE = (
@@ -53,7 +53,7 @@ def test_any_abuse_gives_finite_records_and_leaves_the_next_interval_right(seed)
         spectrum_parts=get_args(SpectrumPart) * (seed % 4 == 0),
     )
     settings = replace(settings, full_scale=(400.0,) * settings.rows)
-    pipeline, timebase, first = Pipeline(settings), timebase_for(settings, 570), 0
+    pipeline, timebase, first = Meter(settings), timebase_for(settings, 570), 0
     records = []
     for _ in range(25):
         count, step_s = int(draw.choice([0, 1, 50, 700, 3000, 20_000])), 0.0
@@ -67,7 +67,7 @@ def test_any_abuse_gives_finite_records_and_leaves_the_next_interval_right(seed)
                 first += 4000
                 records += pipeline.idle(timebase.utc_ns(first))
             case 3:
-                pipeline = Pipeline(settings, json.loads(json.dumps(pipeline.state())))
+                pipeline = Meter(settings, json.loads(json.dumps(pipeline.state())))
         pipeline.topics = frozenset(t for t in ("cycles", "live") if draw.random() < 0.3)
         samples = draw.choice(DAMAGE)(healthy(settings, first, count), draw)
         records += pipeline.push(Block(samples, first, timebase, clock_step_s=step_s))

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from flickerd.measure import lamp
-from flickerd.measure.flickermeter import Flickermeter
-from flickerd.measure.iec_tables import TABLE_1
-from flickerd.measure.statistics import Classifier, plt_of, pst_of
+from flickerd.measure.flicker import lamp
+from flickerd.measure.flicker.flickermeter import Flickermeter
+from flickerd.measure.flicker.iec_tables import TABLE_1
+from flickerd.measure.flicker.severity import Classifier, plt_of, pst_of
 
 
 @pytest.mark.parametrize("lamp_v", [120, 230])

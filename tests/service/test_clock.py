@@ -4,11 +4,17 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from flickerd.config import Clock
-from flickerd.measure.block import NS, Block, to_ns
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
-from flickerd.service.clock import Bookmark, Instant, Mark, SampleClock, present_ns
+from flickerd._base.blocks import NS, Block, to_ns
+from flickerd.config.schema import Clock
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
+from flickerd.service.acquisition.sample_clock import (
+    ClockPosition,
+    Instant,
+    SampleClock,
+    SharedClockPosition,
+    present_ns,
+)
 
 RATE_HZ = 1920.012288
 START = datetime(2026, 1, 5, 0, 9, tzinfo=UTC)
@@ -117,7 +123,7 @@ def test_a_step_during_an_outage_is_told_apart_from_the_gap():
 
 @pytest.mark.parametrize("step_s", [3600, -3600])
 def test_a_step_during_an_outage_moves_the_intervals_once(step_s):
-    pipeline = Pipeline(Settings(rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=120))
+    pipeline = Meter(MeterSettings(rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=120))
     bench, records = Bench(), []
 
     def measure(seconds):
@@ -182,8 +188,8 @@ def test_in_simulation_an_outage_lasts_its_wall_time_even_across_processes():
 
 
 def test_a_bookmark_is_empty_until_written_and_shared_by_its_descriptor():
-    mark = Mark(EPOCH_NS, Instant.now())
-    with closing(Bookmark()) as bookmark:
+    mark = ClockPosition(EPOCH_NS, Instant.now())
+    with closing(SharedClockPosition()) as bookmark:
         assert bookmark.read() is None
-        Bookmark(bookmark.descriptor).write(mark)
+        SharedClockPosition(bookmark.descriptor).write(mark)
         assert bookmark.read() == mark

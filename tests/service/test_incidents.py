@@ -1,5 +1,5 @@
-from flickerd.measure.block import NS
-from flickerd.service.incidents import BURST, PERIOD_S, Incidents
+from flickerd._base.blocks import NS
+from flickerd.service.supervisor.incidents import BURST, PERIOD_S, Incidents
 
 
 def fail_at(incidents, times_s, kind="card_error"):

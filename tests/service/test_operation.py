@@ -12,9 +12,9 @@ import uuid
 
 import pytest
 
-from flickerd.config import Config
-from flickerd.service.card_keeper import COUNTERS
-from flickerd.service.reload import LIVE_KEYS
+from flickerd.config.schema import Config
+from flickerd.service.supervisor.card import COUNTERS
+from flickerd.service.supervisor.reload import LIVE_KEYS
 from tests.support.docs import ROOT, blocks
 from tests.support.service import PATIENCE_S, Service, flickerd, free_port, point, write_config
 from tests.support.simulator import hwsim_threads
@@ -154,7 +154,7 @@ def test_the_manual_names_every_key_that_reloads_and_every_counter():
 
 def test_logs_are_plain_text_on_a_terminal():
     script = (
-        "import structlog, flickerd.logs as logs; logs.configure('info');"
+        "import structlog, flickerd.service.system.logs as logs; logs.configure('info');"
         "structlog.get_logger().info('reading the card', card='Dev1')"
     )
     screen, terminal = os.openpty()

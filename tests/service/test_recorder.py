@@ -2,11 +2,11 @@ import threading
 
 import numpy as np
 
-from flickerd.config import Card, Recording
-from flickerd.measure.block import Block, Timebase
-from flickerd.service import recorder
+from flickerd._base.blocks import Block, Timebase
+from flickerd.config.schema import Card, RecordingSection
+from flickerd.service.acquisition import recorder
 from flickerd.sources.files.raw import RawRecorder
-from tests.support.outlet import eventually
+from tests.support.outputs import eventually
 
 
 def test_a_stuck_disk_is_a_problem_until_it_moves_and_never_holds_up_the_card(
@@ -15,7 +15,7 @@ def test_a_stuck_disk_is_a_problem_until_it_moves_and_never_holds_up_the_card(
     disk_moves, write = threading.Event(), RawRecorder.write
     monkeypatch.setattr(RawRecorder, "write", lambda *call: disk_moves.wait() and write(*call))
     background = recorder.BackgroundRecorder(
-        Recording(directory=tmp_path), Card(device="Dev1"), ["Dev1/ai0"]
+        RecordingSection(directory=tmp_path), Card(device="Dev1"), ["Dev1/ai0"]
     )
     blocks = (Block(np.zeros((1, 2)), 2 * k, Timebase(0, 0, 1920)) for k in range(10**6))
 

@@ -8,8 +8,8 @@ from datetime import datetime
 import pytest
 
 from flickerd.records import STORED_TOPICS
-from flickerd.service.store.reader import read_records
-from tests.support.outlet import eventually
+from flickerd.store.reader import read_records
+from tests.support.outputs import eventually
 from tests.support.service import Service, is_alive, point, write_config
 from tests.support.simulator import hwsim_threads
 

@@ -1,5 +1,5 @@
-from flickerd.config_loader import load
-from flickerd.service.reload import merge
+from flickerd.config.load import load
+from flickerd.service.supervisor.reload import merge
 from tests.support.service import point, write_config
 
 

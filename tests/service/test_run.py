@@ -7,9 +7,9 @@ from datetime import datetime
 
 import pytest
 
-from flickerd.config_loader import load
-from flickerd.service.store.reader import read_records
+from flickerd.config.load import load
 from flickerd.sources.card.reader import CardReader
+from flickerd.store.reader import read_records
 from tests.support.service import Service, flickerd, is_alive, point, write_config
 from tests.support.simulator import hwsim_server, hwsim_threads
 

@@ -6,12 +6,12 @@ from contextlib import closing
 
 import numpy as np
 
-from flickerd.config_loader import load
-from flickerd.measure.block import Block, Timebase
-from flickerd.measure.pipeline import STATE_VERSION
+from flickerd._base.blocks import Block, Timebase
+from flickerd.config.load import load
+from flickerd.measure.meter import STATE_VERSION
 from flickerd.service import worker
-from flickerd.service.channel import Channel
-from flickerd.service.messages import PointFailed, Results, Samples, Stop, WorkerJob
+from flickerd.service.ipc.messages import PointFailed, Results, Samples, Stop, WorkerJob
+from flickerd.service.ipc.pipe import MessagePipe
 from tests.support.service import point, write_config
 
 
@@ -19,7 +19,7 @@ def test_a_point_that_fails_is_started_afresh_and_spares_the_others(tmp_path, mo
     monkeypatch.setattr(worker, "RETRY_POINT_S", 0)
     points = [point(name, v1=None, v2=0, i=None) for name in ("spoilt", "sound")]
     config = load(write_config(tmp_path, {"Dev1": None}, points, settle_s=2))
-    (card, queue), (supervisor, control) = Channel.pair(), Channel.pair()
+    (card, queue), (supervisor, control) = MessagePipe.pair(), MessagePipe.pair()
     states = {"spoilt": {"version": STATE_VERSION, "plt": 5}}
     curves = {"spoilt": {}, "sound": {}}
     job = WorkerJob(config, {"Dev1": os.dup(queue.fileno())}, curves, states, frozenset())

@@ -10,12 +10,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from flickerd.config import Card, Tls
+from flickerd.config.schema import Card, Tls
 from flickerd.errors import InputError
-from flickerd.sources.card import link as card_link
+from flickerd.sources.card import task as card_link
 from flickerd.sources.card.lock import card_lock
 from flickerd.sources.card.reader import CardError, CardReader
-from hwsim.daq import server
+from hwsim.rpc import server
 from tests.support.simulator import hwsim_threads
 
 CHANNELS = ["Dev1/ai0", "Dev1/ai1", "Dev1/ai2"]
@@ -192,7 +192,7 @@ def test_mutual_tls_needs_the_right_files_on_both_sides(tmp_path):
 
     (daq, daq_key), (ours, our_key) = identity("daq"), identity("flickerd")
     right = {"ca_file": daq, "cert_file": ours, "key_file": our_key, "server_name": "daq"}
-    with hwsim_threads(tls=server.Tls(daq, daq_key, ours)) as sim:
+    with hwsim_threads(tls=server.ServerTls(daq, daq_key, ours)) as sim:
         with reader_of(sim.address, tls=Tls(**right)) as reader:
             reader.open()
             assert reader.read().samples.shape == (3, 192)
@@ -213,7 +213,7 @@ def test_the_lock_holds_between_processes_until_its_owner_is_killed(tmp_path):
     device = f"Dev{abs(hash(tmp_path))}"
     holder = f"""if True:
         import sys
-        from flickerd.config import Card
+        from flickerd.config.schema import Card
         from flickerd.sources.card import reader as card
         from flickerd.sources.card import lock as card_lock
         with card_lock.card_lock(Card(device="{device}", server="localhost")):

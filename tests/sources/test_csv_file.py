@@ -4,8 +4,8 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
+from flickerd._base.blocks import to_ns
 from flickerd.errors import InputError
-from flickerd.measure.block import to_ns
 from flickerd.sources.files.units import to_primary
 from tests.support.recordings import analyze, csv_text, inspect, read, wave
 

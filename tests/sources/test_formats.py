@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flickerd import config
+from flickerd._base.blocks import Block, Timebase
+from flickerd.config import schema as config
 from flickerd.errors import InputError
-from flickerd.measure.block import Block, Timebase
 from flickerd.sources.files.raw import RawRecorder
 from tests.support import recordings as make
 from tests.support.recordings import analyze, inspect, real
@@ -17,7 +17,9 @@ from tests.support.recordings import analyze, inspect, real
 
 def write_raw(path, samples, rate_hz):
     recorder = RawRecorder(
-        config.Recording(directory=path.parent, max_mb=1), config.Card(device="Dev1"), ["Dev1/ai0"]
+        config.RecordingSection(directory=path.parent, max_mb=1),
+        config.Card(device="Dev1"),
+        ["Dev1/ai0"],
     )
     recorder.write(Block(samples[:1] / 20, 0, Timebase(0, 1_767_571_740 * 10**9, rate_hz)))
     recorder.close()

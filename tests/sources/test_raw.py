@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 import soundfile
 
-from flickerd import config
-from flickerd.config_loader import load
+from flickerd._base.blocks import NS, Block, Timebase
+from flickerd.config import schema as config
+from flickerd.config.load import load
 from flickerd.errors import InputError
-from flickerd.measure.block import NS, Block, Timebase
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
+from flickerd.sources.files.concatenate import Joined
 from flickerd.sources.files.formats import open_recordings
-from flickerd.sources.files.joined import Joined
 from flickerd.sources.files.raw import RawRecorder
 from flickerd.sources.files.recording import Hints
 from tests.support import docs
@@ -62,7 +62,9 @@ def card_blocks(count):
 
 
 def record(folder, blocks, card=CARD, **options):
-    recorder = RawRecorder(config.Recording(directory=folder, **options), card, CHANNELS, RATE_HZ)
+    recorder = RawRecorder(
+        config.RecordingSection(directory=folder, **options), card, CHANNELS, RATE_HZ
+    )
     for block in blocks:
         recorder.write(block)
     recorder.close()
@@ -94,7 +96,7 @@ def test_analyze_gives_each_point_what_it_gave_live(tmp_path):
     record(tmp_path / "raw", card_blocks(240), file_s=7)
     result = analyze(tmp_path / "raw", config=tmp_path / "site.toml", settle_s=None)
     for point in site.point:
-        pipeline = Pipeline(Settings.of_point(site, point, site.card[0], RATE_HZ, {}))
+        pipeline = Meter(MeterSettings.of_point(site, point, site.card[0], RATE_HZ, {}))
         rows = [CHANNELS.index(channel.channel) for channel in point.channels]
         scales = [[channel.scale] for channel in point.channels]
         live = [
@@ -142,7 +144,7 @@ def test_a_second_run_that_repeats_the_time_is_a_gap_and_a_clock_step(tmp_path):
 
 def test_cards_share_the_cap_and_only_the_oldest_recordings_go(tmp_path):
     (tmp_path / "notes.wav").write_bytes(b"mine")
-    recording = config.Recording(directory=tmp_path, max_mb=0.5)
+    recording = config.RecordingSection(directory=tmp_path, max_mb=0.5)
     recorders = [RawRecorder(recording, config.Card(device=d), CHANNELS) for d in ("Dev1", "Dev2")]
     for block in card_blocks(125):
         for recorder in recorders:
@@ -196,7 +198,7 @@ def test_a_recording_whose_writer_was_killed_still_opens(tmp_path):
 def test_a_disk_that_fails_raises_and_recording_then_resumes(tmp_path):
     folder = tmp_path / "raw"
     folder.write_text("a file is in the way")
-    recorder = RawRecorder(config.Recording(directory=folder), CARD, CHANNELS)
+    recorder = RawRecorder(config.RecordingSection(directory=folder), CARD, CHANNELS)
     first, second = card_blocks(2)
     with pytest.raises(FileExistsError):
         recorder.write(first)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flickerd.config import Thevenin
+from flickerd.config.schema import Thevenin
 from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support.measuring import impedance_of, measure, of, seconds_in, settings_for

@@ -2,7 +2,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from flickerd.measure.long_term import LongTerm
+from flickerd.measure.intervals.long_term import LongTerm
 from flickerd.records import Flicker
 
 START = datetime(2026, 1, 5, tzinfo=UTC)

@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from flickerd.measure.block import NS, Block, Timebase, to_ns
-from flickerd.measure.pipeline import Pipeline
-from flickerd.measure.settings import Settings
+from flickerd._base.blocks import NS, Block, Timebase, to_ns
+from flickerd.measure.meter import Meter
+from flickerd.measure.settings import MeterSettings
 
 FIRST_TICK = datetime(2026, 1, 5, tzinfo=UTC)
 RATE_HZ = 1920
@@ -16,7 +16,7 @@ SINE_PST = 0.71
 
 def settings_for(**changes):
     defaults = {"rate_hz": RATE_HZ, "mains_hz": 60, "lamp_v": 120, "nominal_v": 120, "settle_s": 10}
-    return Settings(**(defaults | changes))
+    return MeterSettings(**(defaults | changes))
 
 
 def timebase_for(settings, offset_s=0):
@@ -25,7 +25,7 @@ def timebase_for(settings, offset_s=0):
 
 
 def measure(samples, settings, cuts=(), topics=(), pipeline=None, offset_s=0):
-    pipeline = pipeline or Pipeline(settings)
+    pipeline = pipeline or Meter(settings)
     pipeline.topics = frozenset(topics)
     timebase, samples = timebase_for(settings, offset_s), np.atleast_2d(samples)
     records = []

@@ -13,9 +13,9 @@ import soundfile
 from nptdms import ChannelObject, TdmsWriter
 
 from flickerd.cli import analyze as analyze_command
+from flickerd.offline.describe import summarise
 from flickerd.sources.files.formats import open_recording
 from flickerd.sources.files.recording import Hints
-from flickerd.sources.files.summary import summarise
 
 NAMES, UNITS = ("v2", "i"), ("V", "A")
 

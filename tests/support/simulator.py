@@ -67,8 +67,8 @@ def hwsim_threads(signal="two-furnaces", *, port=0, tls=None, speed="max", **opt
     those of `bench.assemble`: faults, clock_ppm, loopback and devices.
     """
     from hwsim import catalog
-    from hwsim.daq import bench
-    from hwsim.daq.server import Server
+    from hwsim.rpc import bench
+    from hwsim.rpc.server import Server
 
     sim = Simulator()
     if isinstance(signal, str | dict):

@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from flickerd.measure.settings import Settings
+from flickerd.measure.settings import MeterSettings
 from flickerd.measure.spectrum import SpectrumMeter
 
 ALL_PARTS = ("interharmonics", "groups", "histograms", "envelope", "legacy")
@@ -12,7 +12,7 @@ RATE_HZ = 1920
 def settings_of(parts=ALL_PARTS, mains_hz=60, **changes):
     lamp_v = {50: 230, 60: 120}[mains_hz]
     usual = {"rate_hz": RATE_HZ, "lamp_v": lamp_v, "nominal_v": 100.0}
-    return Settings(mains_hz=mains_hz, spectrum_parts=parts, **(usual | changes))
+    return MeterSettings(mains_hz=mains_hz, spectrum_parts=parts, **(usual | changes))
 
 
 def times(seconds, rate_hz=RATE_HZ):

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from flickerd.assess import weekly
-from flickerd.assess.history import CAUTIONS, History
 from flickerd.assess.report.figures import figures
 from flickerd.assess.report.info import PointInfo
-from flickerd.assess.report.spectrum import SpectrumSection
-from flickerd.assess.report.templates import render
-from flickerd.assess.verdict import deciding_week, findings
+from flickerd.assess.report.render import render
+from flickerd.assess.report.spectrum import SpectrumChapter
+from flickerd.assess.report.verdict import deciding_week, findings
+from flickerd.assess.report.wording import LABELS
+from flickerd.assess.table import CAUTIONS, PointHistory
 from flickerd.assess.weekly import Week
-from flickerd.assess.wording import LABELS
 from flickerd.errors import InputError
 from flickerd.records import Event, Flicker, Plt, Record, Spectrum
 
@@ -38,8 +38,10 @@ def write_report(
     since: datetime | None = None,
 ) -> None:
     """`records` come in the order in which they were made. Weeks are counted from `since`."""
-    histories: dict[str, History] = defaultdict(History, {name: History() for name in points})
-    spectra: dict[str, SpectrumSection] = defaultdict(SpectrumSection)
+    histories: dict[str, PointHistory] = defaultdict(
+        PointHistory, {name: PointHistory() for name in points}
+    )
+    spectra: dict[str, SpectrumChapter] = defaultdict(SpectrumChapter)
     for record in records:
         if isinstance(record, Flicker | Plt | Event):
             histories[record.point].add(record)
@@ -78,7 +80,7 @@ def write_report(
 
 
 def _section(
-    name: str, history: History, info: PointInfo, since: datetime | None
+    name: str, history: PointHistory, info: PointInfo, since: datetime | None
 ) -> dict[str, Any]:
     weeks = weekly.weeks_of(history, info.limits, since.timestamp() if since else None)
     return {

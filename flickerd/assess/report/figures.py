@@ -3,11 +3,11 @@
 import numpy as np
 from markupsafe import Markup
 
-from flickerd.assess.history import Table
+from flickerd._base.blocks import Floats
 from flickerd.assess.report.svg import BLUE, COLOURS, GREEN, INK, ORANGE, PINK, Axis, Trace, plot
+from flickerd.assess.report.wording import LABELS, on_phase
+from flickerd.assess.table import IntervalTable
 from flickerd.assess.weekly import Term, Week
-from flickerd.assess.wording import LABELS, on_phase
-from flickerd.measure.block import Floats
 from flickerd.records import Phase
 
 _HIGHEST_UNCERTAINTY_PCT = 100
@@ -42,7 +42,7 @@ def _time_axis(week: Week) -> Axis:
     return Axis("UTC", week.start_s, week.end_s, "time")
 
 
-def _timed(table: Table, values: Floats) -> tuple[Floats, Floats]:
+def _timed(table: IntervalTable, values: Floats) -> tuple[Floats, Floats]:
     """Each value at the middle of its interval, with NaN to break the line where one is missing."""
     holes = np.flatnonzero(np.diff(table.start_s) > table.period_s) + 1
     middles = table.start_s + table.period_s / 2

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from flickerd.config import Limits
-from flickerd.measure.settings import Settings
+from flickerd.config.schema import Limits
+from flickerd.measure.settings import MeterSettings
 
 _PRESETS = {
     "lv": "the LV compatibility levels",
@@ -23,7 +23,7 @@ class PointInfo:
     settings: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, settings: Settings, extra: Mapping[str, str] | None = None) -> "PointInfo":
+    def of(cls, settings: MeterSettings, extra: Mapping[str, str] | None = None) -> "PointInfo":
         events, thevenin = settings.events, settings.thevenin
         sampling = f"{settings.rate_hz / settings.oversample:g} Hz"
         if settings.oversample > 1:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
+from flickerd._base.blocks import Floats
+from flickerd.assess.report.render import render
 from flickerd.assess.report.spectrum_pool import ESTIMATES, INDICES, Pool
 from flickerd.assess.report.svg import BLUE, INK, ORANGE, Axis, Trace, plot
-from flickerd.assess.report.templates import render
-from flickerd.measure.block import Floats
 from flickerd.records import Phase, Spectrum
 
 _CHANNELS = {"v1": "v1", "v2": "v2", "i": "i", "drop": "v1 − v2"}
@@ -20,7 +20,7 @@ _LEAST_SPREAD = 0.01
 _LEAST_PST_FOR_ERROR = 0.05
 
 
-class SpectrumSection:
+class SpectrumChapter:
     def __init__(self) -> None:
         self._clean, self._flagged = Pool(), Pool()
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flickerd.measure.block import Floats
+from flickerd._base.blocks import Floats
 from flickerd.records import Phase, Spectrum
 
 ESTIMATES = {
@@ -21,7 +21,7 @@ ESTIMATES = {
 }
 
 
-class Index(NamedTuple):
+class EarlierIndex(NamedTuple):
     """A row of the table of earlier methods. `limit` is a number, or the key that holds it."""
 
     method: str
@@ -32,14 +32,16 @@ class Index(NamedTuple):
 
 
 INDICES = (
-    Index("flicker_curve", "ratio", "Flicker curve: changes ÷ curve", 1.0),
-    Index("flicker_curve", "dominant_ratio", "Flicker curve: tone ÷ curve", 1.0, "dominant_curve"),
-    Index("gauge_point", "gauge_point_pct", "British gauge point, %", "limit_pct"),
-    Index("french_dose", "dose_1min", "French dose in 1 min, %²·min", "limit_1min"),
-    Index("french_dose", "dose_15min", "French dose in 15 min, %²·min", "limit_15min"),
-    Index("uhp", "weighted_max_pct", "UHP/Schwabe, highest, %"),
-    Index("v_flicker", "index", "V-Flicker"),
-    Index("multi_window", "index", "Multi-window FFT"),
+    EarlierIndex("flicker_curve", "ratio", "Flicker curve: changes ÷ curve", 1.0),
+    EarlierIndex(
+        "flicker_curve", "dominant_ratio", "Flicker curve: tone ÷ curve", 1.0, "dominant_curve"
+    ),
+    EarlierIndex("gauge_point", "gauge_point_pct", "British gauge point, %", "limit_pct"),
+    EarlierIndex("french_dose", "dose_1min", "French dose in 1 min, %²·min", "limit_1min"),
+    EarlierIndex("french_dose", "dose_15min", "French dose in 15 min, %²·min", "limit_15min"),
+    EarlierIndex("uhp", "weighted_max_pct", "UHP/Schwabe, highest, %"),
+    EarlierIndex("v_flicker", "index", "V-Flicker"),
+    EarlierIndex("multi_window", "index", "Multi-window FFT"),
 )
 
 
@@ -70,7 +72,7 @@ class Pool:
     def __init__(self) -> None:
         self.intervals: dict[tuple[datetime, Phase | None], None] = {}
         # Each holds a value for every interval, NaN where there is none.
-        self._columns: dict[str | Index, array[float]] = defaultdict(lambda: array("d"))
+        self._columns: dict[str | EarlierIndex, array[float]] = defaultdict(lambda: array("d"))
         self.groups, self.groups_3s, self.subgroups = Profile(), Profile(), Profile()
         self.envelope = Profile()
         self.latest_envelope: dict[str, Any] = {}
@@ -80,7 +82,7 @@ class Pool:
         self.counts: dict[str, Counter[float]] = defaultdict(Counter)
         self.correlations: dict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
 
-    def column(self, name: str | Index) -> Floats:
+    def column(self, name: str | EarlierIndex) -> Floats:
         return np.array(self._columns[name])
 
     def add(self, record: Spectrum) -> None:
@@ -88,7 +90,7 @@ class Pool:
             return
         self.intervals[record.start, record.phase] = None
         legacy, envelope = record.legacy or {}, record.envelope or {}
-        values: dict[str | Index, float | None] = {
+        values: dict[str | EarlierIndex, float | None] = {
             **{name: getattr(record, name) for name in (*ESTIMATES, "dominant_hz")},
             **{index: legacy.get(index.method, {}).get(index.key) for index in INDICES},
             "most_visible_hz": envelope.get("most_visible_hz"),

@@ -11,8 +11,8 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import ArrayLike
 
-from flickerd.assess.report.templates import render
-from flickerd.measure.block import Floats
+from flickerd._base.blocks import Floats
+from flickerd.assess.report.render import render
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart, and a near-black.
 INK, ORANGE, BLUE, GREEN, PINK, SKY = COLOURS = (

@@ -77,7 +77,7 @@ def command(
 ) -> None:
     """Meter flicker in recordings. With no options it says what it assumed."""
     options = dict(locals())
-    from flickerd.cli.analyze.call import Call
     from flickerd.cli.analyze.run import analyze
+    from flickerd.offline.options import AnalysisOptions
 
-    analyze(Call.checked(options))
+    analyze(AnalysisOptions.checked(options))

@@ -7,24 +7,24 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from flickerd.cli.analyze.call import Call
-from flickerd.cli.analyze.plan import Job, Plan, Run, make_plan
-from flickerd.cli.output import say, write
+from flickerd._base.blocks import NS, Block
+from flickerd._base.numbering import RecordNumberer
+from flickerd.cli._terminal import say, write
 from flickerd.errors import FlickerdError, InputError
-from flickerd.measure.block import NS, Block
+from flickerd.offline.infer import Job, Plan, Run, make_plan
+from flickerd.offline.options import AnalysisOptions
 from flickerd.records import Cycles, Event, Flicker, Live, Record
-from flickerd.stamper import Stamper
 
 if TYPE_CHECKING:
-    from flickerd.measure.pipeline import Pipeline
-    from flickerd.measure.rms_log import RmsLog
+    from flickerd.measure.meter import Meter
+    from flickerd.measure.rms import RmsLog
 
 # The filters take the first to start, and an interval shorter than the second has no record.
 _START_S = _SHORTEST_S = 1
 _MAX_WARNINGS = 40
 
 
-def analyze(call: Call) -> None:
+def analyze(call: AnalysisOptions) -> None:
     try:
         _carry_out(call, make_plan(call))
     except OSError as error:
@@ -33,8 +33,8 @@ def analyze(call: Call) -> None:
         raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
 
 
-def _carry_out(call: Call, plan: Plan) -> None:
-    stamper, unsaid = Stamper(plan.site), list(plan.notes)
+def _carry_out(call: AnalysisOptions, plan: Plan) -> None:
+    stamper, unsaid = RecordNumberer(plan.site), list(plan.notes)
     with _progress(sum(run.files.rows for run in plan.runs)) as advance:
         measured = (record for run in plan.runs for record in _measure(call, run, unsaid, advance))
         records = _shown(call, map(stamper.stamp, measured))
@@ -57,20 +57,20 @@ def _progress(rows: int) -> Iterator[Callable[[int], None]]:
         yield lambda count: bar.advance(task, count)
 
 
-def _meter(call: Call, job: Job) -> "Pipeline | RmsLog":
+def _meter(call: AnalysisOptions, job: Job) -> "Meter | RmsLog":
     if call.rms:
-        from flickerd.measure.rms_log import RmsLog
+        from flickerd.measure.rms import RmsLog
 
         return RmsLog(job.settings)
-    from flickerd.measure.pipeline import Pipeline
+    from flickerd.measure.meter import Meter
 
-    pipeline = Pipeline(job.settings)
+    pipeline = Meter(job.settings)
     pipeline.topics = frozenset(call.topics)
     return pipeline
 
 
 def _measure(
-    call: Call, run: Run, notes: list[str], advance: Callable[[int], None]
+    call: AnalysisOptions, run: Run, notes: list[str], advance: Callable[[int], None]
 ) -> Iterator[Record]:
     files, settle_s = run.files, run.jobs[0].settings.settle_s
     least_s = max(settle_s, _START_S) + _SHORTEST_S
@@ -145,7 +145,7 @@ def _honest(record: Record, job: Job) -> Record:
     return record
 
 
-def _shown(call: Call, records: Iterable[Record]) -> Iterator[Record]:
+def _shown(call: AnalysisOptions, records: Iterable[Record]) -> Iterator[Record]:
     """Prints the wanted topics as the records pass through."""
     if call.as_json:
         for record in records:
@@ -164,7 +164,7 @@ def _shown(call: Call, records: Iterable[Record]) -> Iterator[Record]:
     tables.flush()
 
 
-def _report(call: Call, plan: Plan, records: Iterable[Record]) -> None:
+def _report(call: AnalysisOptions, plan: Plan, records: Iterable[Record]) -> None:
     from flickerd.assess.report import PointInfo, write_report
 
     assert call.report

@@ -3,7 +3,7 @@
 from rich import box
 from rich.table import Table
 
-from flickerd.cli.output import printable, show
+from flickerd.cli._terminal import printable, show
 from flickerd.records import Event, Flicker, Plt, Record, Spectrum
 
 _TITLES = {

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flickerd.measure import iec_tables
-from flickerd.measure.block import Floats
-from flickerd.measure.settings import Curve, Settings
+from flickerd._base.blocks import Floats
+from flickerd.measure.flicker import iec_tables
+from flickerd.measure.flicker.severity import pst_from_levels
+from flickerd.measure.settings import Curve, MeterSettings
 from flickerd.measure.spectrum.windows import BIN_HZ
-from flickerd.measure.statistics import pst_from_levels
 
 CHANGES_PER_MINUTE_AT_1_HZ = 120
 PAIR_HZ = BIN_HZ * np.arange(1.0, 8.0)
@@ -70,7 +70,7 @@ def rectangular_limit(lamp_v: int, mains_hz: int) -> Curve:
     return _curve(f"IEC 61000-4-15 Tables 5 and 2, {lamp_v} V lamp, {mains_hz} Hz", points)
 
 
-def pair_weights(settings: Settings) -> Curve:
+def pair_weights(settings: MeterSettings) -> Curve:
     """W for each pair of bins."""
     if "weights" in settings.curves:
         return settings.curves["weights"]

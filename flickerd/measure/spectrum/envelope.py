@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy import signal
 
-from flickerd.measure import lamp
-from flickerd.measure.block import Floats
-from flickerd.measure.resample import Fir
-from flickerd.measure.settings import Settings
-from flickerd.measure.spectrum.sampler import Sampler
+from flickerd._base.blocks import Floats
+from flickerd.measure.dsp.fir import Fir
+from flickerd.measure.dsp.sampler import Sampler
+from flickerd.measure.flicker import lamp
+from flickerd.measure.settings import MeterSettings
 
 ENVELOPE_HZ = 120  # 256 values give V-Flicker's bins, and every other window is whole too.
 # Mains → the highest fluctuation kept. It is the corner of the flickermeter's low-pass.
@@ -25,7 +25,7 @@ _RECOVERY_S = 0.25
 class Runs:
     """An interval's values of an rms, as stretches with no gap or interruption in them."""
 
-    def __init__(self, settings: Settings, rate_hz: float) -> None:
+    def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
         self._dead_v = settings.nominal_v * settings.events.interruption_pct / 100
         self._shortest = _SHORTEST_RUN_S * rate_hz
         self._recovery = round(_RECOVERY_S * rate_hz)
@@ -53,7 +53,7 @@ class Runs:
 class Demodulator:
     """Squares, filters and takes the root: unlike cycle rms, flat up to `TOP_HZ`."""
 
-    def __init__(self, settings: Settings, rate_hz: float) -> None:
+    def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
         top_hz, stop_hz = TOP_HZ[settings.mains_hz], _STOP_SHARE_OF_MAINS * settings.mains_hz
         count, beta = signal.kaiserord(_STOP_DB, (stop_hz - top_hz) / (rate_hz / 2))
         cutoff_hz = (top_hz + stop_hz) / 2

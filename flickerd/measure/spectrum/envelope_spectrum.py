@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from flickerd.measure.block import Floats
-from flickerd.measure.settings import Settings
+from flickerd._base.blocks import Floats
+from flickerd.measure.settings import MeterSettings
 from flickerd.measure.spectrum.curves import perceptibility, values_at
 from flickerd.measure.spectrum.envelope import TOP_HZ
-from flickerd.measure.spectrum.spectra import Spectra, longest_s, spectra_of
+from flickerd.measure.spectrum.stft import ShortTimeSpectra, longest_s, spectra_of
 
 FRAME_S = 32.0
 BAND_HZ = 0.5
@@ -18,7 +18,7 @@ _SHORTEST_FRAME_S = 4.0
 LEAST_DOMINANT_PCT = 0.002
 
 
-def mean_spectrum(runs: Sequence[Floats]) -> Spectra | None:
+def mean_spectrum(runs: Sequence[Floats]) -> ShortTimeSpectra | None:
     spectra = spectra_of(runs, min(max(longest_s(runs), _SHORTEST_FRAME_S), FRAME_S))
     return spectra.averaged() if spectra else None
 
@@ -31,7 +31,7 @@ def dominant(frequency_hz: Floats, size_pct: Floats) -> tuple[float, float] | tu
     return float(frequency_hz[largest]), float(size_pct[largest])
 
 
-def envelope_fields(runs: Sequence[Floats], settings: Settings) -> dict[str, Any]:
+def envelope_fields(runs: Sequence[Floats], settings: MeterSettings) -> dict[str, Any]:
     spectrum = mean_spectrum(runs)
     if spectrum is None:
         return {"dominant_hz": None, "envelope": None}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flickerd.measure.block import Floats
+from flickerd._base.blocks import Floats
 
 BINS_PER_DECADE = 10
 # The lower edge of each bin. The first and the last bin are open-ended.

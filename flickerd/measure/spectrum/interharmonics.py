@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from flickerd.measure.block import Complexes, Floats
-from flickerd.measure.resample import PASSBAND
-from flickerd.measure.settings import Settings
-from flickerd.measure.spectrum.sampler import FLAT_SHARE
-from flickerd.measure.spectrum.smoothing import Smoother
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.dsp.fir import PASSBAND
+from flickerd.measure.dsp.sampler import FLAT_SHARE
+from flickerd.measure.dsp.smoothing import Smoother
+from flickerd.measure.settings import MeterSettings
 from flickerd.measure.spectrum.windows import BIN_HZ, WINDOWS_PER_S, cycles_in_window
 
 HIGHEST_ORDER = 50
@@ -20,7 +20,7 @@ WINDOWS_IN_3_S = 15  # IEC 61000-4-30: 150 or 180 cycles.
 class Interharmonics:
     """In volts rms. Group h lies between harmonics h and h + 1."""
 
-    def __init__(self, settings: Settings, rate_hz: float) -> None:
+    def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
         # Above this, a rate change or the resampling would make a bin read low.
         real_rate_hz = min(rate_hz, settings.rate_hz / settings.oversample)
         flat_hz = min(FLAT_SHARE * rate_hz, PASSBAND * real_rate_hz / 2)

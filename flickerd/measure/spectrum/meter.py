@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from flickerd.measure.block import Floats
-from flickerd.measure.settings import Settings
+from flickerd._base.blocks import Floats
+from flickerd.measure.settings import MeterSettings
 from flickerd.measure.spectrum.envelope import Demodulator
 from flickerd.measure.spectrum.envelope_spectrum import envelope_fields
-from flickerd.measure.spectrum.groups import WeightedGroups
 from flickerd.measure.spectrum.histograms import ChannelComparison
 from flickerd.measure.spectrum.interharmonics import Interharmonics
-from flickerd.measure.spectrum.legacy import EarlierMethods
+from flickerd.measure.spectrum.legacy.indices import EarlierMethods
+from flickerd.measure.spectrum.sidebands import WeightedGroups
 from flickerd.measure.spectrum.windows import SynchronisedWindows, rms_phasors
 
 # Finer than the converter, and a stored record stays a few kilobytes.
@@ -20,7 +20,7 @@ _SIGNIFICANT_DIGITS = 6
 class SpectrumMeter:
     """`rate_hz` is that of the samples pushed, which may have been upsampled from the settings'."""
 
-    def __init__(self, settings: Settings, rate_hz: float) -> None:
+    def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
         parts = set(settings.spectrum_parts)
         self._settings = settings
         self._windows = None

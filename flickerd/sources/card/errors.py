@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from flickerd.config import Card
+from flickerd.config.schema import Card
 from flickerd.errors import FlickerdError
 
 TIMEOUT = -200284

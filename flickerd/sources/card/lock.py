@@ -10,7 +10,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from flickerd.config import Card
+from flickerd.config.schema import Card
 from flickerd.errors import InputError
 from flickerd.sources.card.errors import card_label
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from flickerd.config import Card
-from flickerd.measure.block import Floats
+from flickerd._base.blocks import Floats
+from flickerd.config.schema import Card
 from flickerd.sources.card.errors import TIMEOUT, CardError, card_label
-from flickerd.sources.card.link import CALL_DEADLINE_S, Link
+from flickerd.sources.card.task import CALL_DEADLINE_S, Link
 
 __all__ = ["CardError", "CardReader", "Reading"]
 

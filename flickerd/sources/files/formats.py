@@ -67,14 +67,14 @@ def _open(path: Path, hints: Hints) -> Recording:
 
         return Raw(path, hints)
     if magic == b"TDSm" or suffix == ".tdms":
-        from flickerd.sources.files.tdms import Tdms
+        from flickerd.sources.files.tdms.reader import Tdms
 
         return Tdms(path, hints)
     if suffix in (".cfg", ".cff", ".dat"):
-        from flickerd.sources.files.comtrade import Comtrade, sibling
+        from flickerd.sources.files.comtrade.reader import Comtrade, sibling
 
         if configuration := sibling(path, ".cfg") if suffix == ".dat" else path:
             return Comtrade(configuration, hints)
-    from flickerd.sources.files.csv_file import Csv
+    from flickerd.sources.files.csv.reader import Csv
 
     return Csv(path, hints)

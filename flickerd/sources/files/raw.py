@@ -18,9 +18,9 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from flickerd import config
-from flickerd.measure.block import Block, Timebase, to_datetime
-from flickerd.sources.files.recording import TIME_RANGE_NS, Channel, Hints
+from flickerd._base.blocks import Block, Timebase, to_datetime
+from flickerd.config import schema as config
+from flickerd.sources.files.recording import TIME_RANGE_NS, FileChannel, Hints
 from flickerd.sources.files.wav import Wav
 
 CHUNK = b"flkd"
@@ -35,7 +35,7 @@ _Count = Annotated[int, Field(gt=-(2**53), lt=2**53)]
 _Rate = Annotated[float, Field(ge=1, le=1e8)]
 
 
-class Header(BaseModel):
+class RawHeader(BaseModel):
     version: Literal[1] = 1
     # When the recorder was made, in nanoseconds: it tells runs apart, and orders them.
     run: int
@@ -47,7 +47,7 @@ class Header(BaseModel):
     range_v: float = Field(gt=0, le=1000)
 
 
-class Mark(NamedTuple):
+class TimeMark(NamedTuple):
     """From row `row` of the file on, samples are counted from `first` on this timebase."""
 
     row: Annotated[int, Field(ge=0)]
@@ -72,7 +72,7 @@ class RawRecorder:
 
     def __init__(
         self,
-        recording: config.Recording,
+        recording: config.RecordingSection,
         card: config.Card,
         channels: Sequence[str],
         rate_hz: float | None = None,
@@ -106,7 +106,7 @@ class RawRecorder:
     def _begin(self, block: Block) -> "_Part":
         self._rate_hz = self._rate_hz or block.timebase.rate_hz
         self._part += 1
-        header = Header(
+        header = RawHeader(
             run=self._run,
             part=self._part,
             device=self._card.device,
@@ -147,7 +147,7 @@ class RawRecorder:
 class _Part:
     """One file of a recording."""
 
-    def __init__(self, path: Path, header: Header, max_rows: int) -> None:
+    def __init__(self, path: Path, header: RawHeader, max_rows: int) -> None:
         self._path, self._header, self._max_rows = path, header, max_rows
         self._row_bytes = 4 * len(header.channels)
         self._text = header.model_dump_json().encode() + b"\n"
@@ -179,7 +179,7 @@ class _Part:
         if count and (
             self._next != (block.first, timebase) or block.gap_reason or block.clock_step_s
         ):
-            mark = Mark(
+            mark = TimeMark(
                 self._rows,
                 int(block.first),
                 int(timebase.anchor_sample),
@@ -223,7 +223,7 @@ class Raw(Wav):
         if len(self.header.channels) != len(self.channels):
             raise self.error("its list of channels is damaged. Leave this file out.")
         self.channels = [
-            Channel(name, "V", 1, self.header.range_v) for name in self.header.channels
+            FileChannel(name, "V", 1, self.header.range_v) for name in self.header.channels
         ]
         self.rate_hz, self.calibrated = self.header.rate_hz, False
         if marks:
@@ -231,7 +231,7 @@ class Raw(Wav):
             self.dated = self.zoned = True
             self._end_ns = marks[-1].timebase.utc_ns(marks[-1].first + self.rows - marks[-1].row)
 
-    def _read_chunk(self) -> tuple[Header, list[Mark]]:
+    def _read_chunk(self) -> tuple[RawHeader, list[TimeMark]]:
         try:
             header, *lines = self.chunk(CHUNK).split(b"\n")[:-1] or [b""]
             if (version := json.loads(header)["version"]) != 1:
@@ -239,11 +239,11 @@ class Raw(Wav):
                     f"it is a raw recording of version {version}, and this release reads "
                     "version 1. Read it with a newer flickerd."
                 )
-            marks = TypeAdapter(list[Mark]).validate_json(b"[" + b",".join(lines) + b"]")
+            marks = TypeAdapter(list[TimeMark]).validate_json(b"[" + b",".join(lines) + b"]")
             rows = [mark.row for mark in marks]
             if rows != sorted(rows) or (self.rows and rows[:1] != [0]):
                 raise KeyError
-            return Header.model_validate_json(header), [m for m in marks if m.row < self.rows]
+            return RawHeader.model_validate_json(header), [m for m in marks if m.row < self.rows]
         except (ValidationError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
             raise self.error("its time marks are damaged. Leave this file out.") from None
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from flickerd._base.blocks import NS, Block, Floats, Timebase
 from flickerd.errors import InputError
-from flickerd.measure.block import NS, Block, Floats, Timebase
 
 MAX_CHANNELS = 4096
 MAX_RATE_HZ = 1e11
@@ -24,7 +24,7 @@ _MAX_WARNINGS = 20
 
 
 @dataclass(frozen=True)
-class Channel:
+class FileChannel:
     name: str
     unit: str = ""
     # Primary over secondary, where the file holds secondary values.
@@ -45,7 +45,7 @@ class Recording(ABC):
     """One file. Making one reads only its header and first rows, and keeps nothing open."""
 
     format: str
-    channels: Sequence[Channel]
+    channels: Sequence[FileChannel]
     rate_hz: float
     # About how many rows there are. Exact only where the format allows it without reading.
     rows: int

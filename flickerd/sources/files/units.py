@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import Literal
 
-from flickerd.sources.files.recording import Channel
+from flickerd.sources.files.recording import FileChannel
 
 Kind = Literal["voltage", "current", "active power", "reactive power"]
 
@@ -75,7 +75,7 @@ def split_unit(label: str) -> tuple[str, str]:
     return (name, unit) if parsed or (bracketed and len(unit) > 1) or unit == "s" else (label, "")
 
 
-def kind_of(channel: Channel) -> Kind | None:
+def kind_of(channel: FileChannel) -> Kind | None:
     parsed = parse_unit(channel.unit)
     if parsed:
         return parsed[0]
@@ -83,7 +83,7 @@ def kind_of(channel: Channel) -> Kind | None:
     return None if other else kind_by_name(channel.name)
 
 
-def to_primary(channel: Channel) -> float:
+def to_primary(channel: FileChannel) -> float:
     """Primary volts, amperes, watts or vars for each of the file's units."""
     parsed = parse_unit(channel.unit)
     return channel.ratio * (parsed[1] if parsed else 1.0)

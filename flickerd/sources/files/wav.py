@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from flickerd.measure.block import NS, Block, Floats, to_ns
-from flickerd.sources.files.recording import MAX_HEADER_BYTES, Channel, Hints, Recording
+from flickerd._base.blocks import NS, Block, Floats, to_ns
+from flickerd.sources.files.recording import MAX_HEADER_BYTES, FileChannel, Hints, Recording
 
 _MAX_CHUNKS = 64
 _UNKNOWN_SIZE = 0xFFFFFFFF
@@ -73,10 +73,12 @@ class Wav(Recording):
         self._dtype = "float64" if subtype in ("DOUBLE", "PCM_32") else "float32"
         names = _ROLES.get(count) or [f"channel {k + 1}" for k in range(count)]
         if not self.calibrated:
-            self.channels = [Channel(name, "FS", full_scale=1.0) for name in names]
+            self.channels = [FileChannel(name, "FS", full_scale=1.0) for name in names]
             self.warn("Integer samples are uncalibrated: values are fractions of full scale.")
         else:
-            self.channels = [Channel(name, {"v": "V", "i": "A"}.get(name[0], "")) for name in names]
+            self.channels = [
+                FileChannel(name, {"v": "V", "i": "A"}.get(name[0], "")) for name in names
+            ]
         self._read_start()
 
     def chunk(self, name: bytes) -> bytes:

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from flickerd.assess import signals
 from flickerd.measure.settings import Curve
 from flickerd.measure.spectrum import SpectrumMeter
+from flickerd.verify import waveforms as signals
 from tests.support.spectrum import RATE_HZ, feed, measure, modulated, settings_of, times, tones
 
 PART = ("legacy",)

@@ -7,9 +7,9 @@ import tomllib
 
 import soundfile
 
-from flickerd.config import Spectrum
-from flickerd.measure.iec_tables import TABLE_5
-from flickerd.sources.curves import load_curves
+from flickerd.config.schema import SpectrumSection
+from flickerd.measure.flicker.iec_tables import TABLE_5
+from flickerd.sources.curve_file import load_curves
 from tests.support.docs import ROOT, blocks
 from tests.support.spectrum import RATE_HZ, modulated
 
@@ -27,10 +27,10 @@ def test_the_configuration_example_is_valid():
     (line,) = re.findall(
         r"^    (spectrum = .*)", (ROOT / "docs/spectrum.md").read_text("utf-8"), re.M
     )
-    assert Spectrum(**tomllib.loads(line)["spectrum"]).parts == ("groups", "envelope")
+    assert SpectrumSection(**tomllib.loads(line)["spectrum"]).parts == ("groups", "envelope")
 
 
 def test_the_curve_example_holds_points_of_table_5(tmp_path):
     (tmp_path / "curve.csv").write_text(blocks("docs/legacy.md", "csv")[0])
-    curve = load_curves(Spectrum(flicker_curve_file=tmp_path / "curve.csv"))["flicker_curve"]
+    curve = load_curves(SpectrumSection(flicker_curve_file=tmp_path / "curve.csv"))["flicker_curve"]
     assert tuple(TABLE_5[120, 60][round(120 * hz)] for hz in curve.frequency_hz) == curve.values

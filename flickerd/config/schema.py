@@ -1,0 +1,399 @@
+"""The schema of the configuration file. `config_loader` reads a file into it."""
+
+from collections.abc import Hashable, Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, model_validator
+
+from flickerd.config.values import (
+    AnyCase,
+    Conflict,
+    DeviceName,
+    Endpoint,
+    FilePath,
+    InputChannel,
+    KeyOrPath,
+    ListenAddress,
+    Moment,
+    NonNegative,
+    Number,
+    Numeric,
+    PointName,
+    Positive,
+    Scale,
+    Server,
+    Text,
+)
+
+Method = Literal["regression", "threshold", "fixed"]
+SpectrumPart = Literal["interharmonics", "groups", "histograms", "envelope", "legacy"]
+Preset = Literal["lv", "mv", "hv", "ehv", "en50160"]
+
+MIN_RATE_HZ = 400
+# The USB-6356's fastest sample clock.
+MAX_RATE_HZ = 1_250_000
+DEFAULT_BIND = "tcp://127.0.0.1:5556"
+DEFAULT_QUERY = "tcp://127.0.0.1:5557"
+
+# (Pst, Plt): the LV compatibility levels, the MV and HV planning levels, and EN 50160.
+PRESET_LIMITS: dict[Preset, tuple[float | None, float]] = {
+    "lv": (1.0, 0.8),
+    "mv": (0.9, 0.7),
+    "hv": (0.8, 0.6),
+    "ehv": (0.8, 0.6),
+    "en50160": (None, 1.0),
+}
+
+
+def _first_repeat(values: Sequence[Hashable]) -> int | None:
+    seen = set()
+    for index, value in enumerate(values):
+        if value in seen:
+            return index
+        seen.add(value)
+    return None
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Grid(Section):
+    mains_hz: Annotated[Literal[50, 60], Numeric] = Field(description="50 or 60")
+    lamp_v: Annotated[Literal[120, 230], Numeric] = Field(description="The lamp: 120 or 230")
+
+
+class Tls(Section):
+    ca_file: FilePath = Field(description="The PEM certificate that vouches for the server")
+    cert_file: FilePath | None = Field(
+        default=None, description="Our PEM certificate, for mutual TLS"
+    )
+    key_file: FilePath | None = Field(default=None, description="The PEM private key of cert_file")
+    server_name: Text | None = Field(
+        default=None, description="The name in the server's certificate"
+    )
+
+    @model_validator(mode="after")
+    def _certificate_has_its_key(self) -> Self:
+        if (self.cert_file is None) != (self.key_file is None):
+            raise Conflict("mutual TLS needs both cert_file and key_file; give both or neither")
+        return self
+
+
+class Card(Section):
+    device: DeviceName = Field(description="The card's name in NI's driver, such as \"Dev1\"")
+    server: Server | None = Field(default=None, description="HOST:PORT of an NI gRPC Device Server")
+    sample_rate_hz: Number = Field(
+        default=1920, ge=MIN_RATE_HZ, description="The rate that is metered"
+    )
+    range_v: Annotated[Literal[1, 2, 5, 10], Numeric] = Field(
+        default=10, description="The input range, ±V"
+    )
+    oversample: Annotated[int, Field(ge=1, le=32), Numeric] = Field(
+        default=1, description="The card runs this many times faster, and is filtered down"
+    )
+    tls: Tls | None = Field(default=None, description="Encrypts the link to the server")
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if self.tls and not self.server:
+            raise Conflict("applies only to a device server; set server, or remove tls", "tls")
+        if self.sample_rate_hz * self.oversample > MAX_RATE_HZ:
+            raise Conflict(
+                f"times oversample exceeds the card's {MAX_RATE_HZ} Hz; lower either",
+                "sample_rate_hz",
+            )
+        return self
+
+
+class Channel(Section):
+    channel: InputChannel = Field(description='An analog input, such as "Dev1/ai0"')
+    scale: Scale = Field(description="Primary units per card volt; negative reverses the sign")
+
+    @property
+    def device(self) -> str:
+        return self.channel.partition("/")[0]
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, dict | str) else value
+
+
+def _one_for_each_phase(value: Any) -> Any:
+    if isinstance(value, dict) and isinstance(value.get("channel"), list):
+        return [{**value, "channel": name} for name in value["channel"]]
+    return _listed(value)
+
+
+Phases = Annotated[tuple[Channel, ...], BeforeValidator(_one_for_each_phase)]
+_OneOrMore = BeforeValidator(_listed)
+
+
+class Thevenin(Section):
+    method: Annotated[Method, AnyCase] = Field(
+        default="regression", description="How to find the impedance"
+    )
+    initial_ohm: tuple[NonNegative, NonNegative] | None = Field(
+        default=None, description="[R, X] of the supply, seen from v2"
+    )
+    threshold_pu: Positive = Field(
+        default=0.2, description="The power step that `threshold` acts on"
+    )
+    time_constant_s: Positive = Field(default=5.0, description="The smoothing of `threshold`")
+
+
+class Limits(Section):
+    """Limits on the bus (`pst`, `plt`) and this customer's allocation (`emission_*`)."""
+
+    preset: Annotated[Preset, AnyCase] | None = Field(
+        default=None, description="Usual limits on the bus"
+    )
+    pst: Positive | None = Field(default=None, description="The bus's Pst limit, over the preset's")
+    plt: Positive | None = Field(default=None, description="The bus's Plt limit, over the preset's")
+    emission_pst: Positive | None = Field(
+        default=None, description="This load's short-term allocation"
+    )
+    emission_plt: Positive | None = Field(
+        default=None, description="This load's long-term allocation"
+    )
+
+    @property
+    def bus_pst(self) -> float | None:
+        return self.pst or (PRESET_LIMITS[self.preset][0] if self.preset else None)
+
+    @property
+    def bus_plt(self) -> float | None:
+        return self.plt or (PRESET_LIMITS[self.preset][1] if self.preset else None)
+
+
+class Events(Section):
+    dip_pct: Number = Field(
+        default=90, gt=0, lt=100, description="A dip is under this % of nominal"
+    )
+    swell_pct: Number = Field(default=110, gt=100, description="A swell is over this % of nominal")
+    interruption_pct: Number = Field(
+        default=10, gt=0, lt=100, description="An interruption is under this"
+    )
+    hysteresis_pct: Number = Field(
+        default=2, ge=0, le=20, description="The recovery that ends an event"
+    )
+    derivative_s: Number = Field(
+        default=1.15, ge=1, description="The margin of the derivative test"
+    )
+
+    @model_validator(mode="after")
+    def _are_in_order(self) -> Self:
+        if self.interruption_pct >= self.dip_pct:
+            raise Conflict(f"must be below dip_pct, which is {self.dip_pct:g}", "interruption_pct")
+        room_pct = min(100 - self.dip_pct, self.swell_pct - 100)
+        if self.hysteresis_pct > room_pct + 1e-9:
+            raise Conflict(
+                f"must be at most {room_pct:g} with this dip_pct and swell_pct, "
+                "or an event would not end at nominal voltage",
+                "hysteresis_pct",
+            )
+        return self
+
+
+class SpectrumSection(Section):
+    parts: Annotated[tuple[Annotated[SpectrumPart, AnyCase], ...], _OneOrMore] = Field(
+        default=(), description="The parts of the spectrum record to compute"
+    )
+    weights_file: FilePath | None = Field(
+        default=None, description="Weights for the weighted groups"
+    )
+    flicker_curve_file: FilePath | None = Field(
+        default=None, description="The flicker curve to judge by"
+    )
+    dose_curve_file: FilePath | None = Field(
+        default=None, description="The French dose's weighting"
+    )
+    uhp_curve_file: FilePath | None = Field(default=None, description="The UHP meter's weighting")
+
+
+class Point(Section):
+    name: PointName = Field(description="The load's name in every record")
+    nominal_v: Positive = Field(description="Nominal rms volts, line to neutral")
+    base_va: Positive | None = Field(default=None, description="The per-unit base, for each phase")
+    v1: Phases = Field(default=(), description="The voltage on the supply side of the feeder")
+    v2: Phases = Field(description='The load\'s voltage: { channel = "Dev1/ai1", scale = 15000 }')
+    i: Phases = Field(default=(), description="The current into the load")
+    thevenin: Thevenin = Field(default=Thevenin(), description="The supply's impedance")
+    transfer_coefficient: Positive | None = Field(
+        default=None, description="Refers flicker to the far side of a transformer"
+    )
+    background_pst: NonNegative | None = Field(
+        default=None, description="Other flicker on that far side"
+    )
+    limits: Limits = Field(default=Limits(), description="Limits for events and the report")
+    events: Events = Field(default=Events(), description="What counts as a disturbance")
+    spectrum: SpectrumSection = Field(
+        default=SpectrumSection(), description="Interharmonics and earlier indices"
+    )
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """In the order of a block's rows: every phase of v2, then of i, then of v1."""
+        return self.v2 + self.i + self.v1
+
+    @model_validator(mode="after")
+    def _has_one_or_three_phases(self) -> Self:
+        if len(self.v2) not in (1, 3):
+            raise Conflict(
+                f"has {len(self.v2)} channels; give one, or three for three phases", "v2"
+            )
+        for role, channels in (("i", self.i), ("v1", self.v1)):
+            if len(channels) not in (0, len(self.v2)):
+                raise Conflict(
+                    f"has {len(channels)} and v2 has {len(self.v2)} channels; "
+                    "give each the same phases",
+                    role,
+                )
+        names = [channel.channel for channel in self.channels]
+        if (repeat := _first_repeat([name.lower() for name in names])) is not None:
+            raise Conflict(f"uses {names[repeat]} twice; give each signal its own input")
+        return self
+
+    @model_validator(mode="after")
+    def _has_what_its_method_needs(self) -> Self:
+        method, initial_ohm = self.thevenin.method, self.thevenin.initial_ohm
+        if method != "regression" and initial_ohm is None:
+            raise Conflict(
+                f'method "{method}" needs initial_ohm = [R, X]; add it, or use "regression"',
+                "thevenin",
+            )
+        if method == "fixed" and initial_ohm == (0, 0):
+            raise Conflict("is zero, which hides the load's flicker", "thevenin", "initial_ohm")
+        if method == "threshold" and self.base_va is None:
+            raise Conflict('is missing; method "threshold" needs it for threshold_pu', "base_va")
+        return self
+
+
+class CurveKeys(Section):
+    secret_key_file: FilePath = Field(description="The service's key, from `flickerd keygen`")
+    allowed_keys: Annotated[tuple[KeyOrPath, ...], _OneOrMore] = Field(
+        description="Z85 public keys, or paths of key files"
+    )
+
+
+class Publish(Section):
+    bind: Endpoint = Field(default=DEFAULT_BIND, description="Where records are published")
+    query: Endpoint | None = Field(default=None, description="Where history is asked for")
+    curve: CurveKeys | None = Field(
+        default=None, description="Encrypts both sockets, and limits who connects"
+    )
+    allow_unencrypted: StrictBool = Field(
+        default=False, description="Serve the network without CURVE"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_query_goes_with_default_bind(cls, data: Any) -> Any:
+        # Someone who moved `bind` may be running a second service, which must not take 5557.
+        if isinstance(data, dict) and data.get("bind", DEFAULT_BIND) == DEFAULT_BIND:
+            return {"query": DEFAULT_QUERY, **data}
+        return data
+
+    @model_validator(mode="after")
+    def _sockets_differ(self) -> Self:
+        if self.query == self.bind and not self.bind.endswith("*"):
+            raise Conflict("is the same as bind; give each socket its own port", "query")
+        return self
+
+
+class StoreSection(Section):
+    directory: FilePath = Field(description="Where results are kept")
+    retention_days: Positive | None = Field(
+        default=None, le=36_500, description="Delete older records"
+    )
+
+
+class Clock(Section):
+    settle_s: Number = Field(
+        default=60, ge=0, le=3600, description="The wait before the first interval"
+    )
+    start: Moment | None = Field(
+        default=None, description="Simulation only: the first sample's time"
+    )
+
+
+class Log(Section):
+    level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = Field(
+        default="info", description="The least severe message that is logged"
+    )
+
+
+class MetricsSection(Section):
+    bind: ListenAddress = Field(default="127.0.0.1:9556", description="Where Prometheus scrapes")
+    allow_unencrypted: StrictBool = Field(default=False, description="Serve other machines")
+
+
+class RecordingSection(Section):
+    directory: FilePath = Field(description="Where raw samples are kept")
+    max_mb: Positive = Field(
+        default=10_000, description="The oldest files go when this size is reached"
+    )
+    file_s: Positive = Field(default=600, description="The length of each file")
+
+
+class Config(Section):
+    site: Text = Field(description='The site\'s name in every record, as in site = "north"')
+    grid: Grid = Field(description="A [grid] section with mains_hz and lamp_v")
+    card: Annotated[tuple[Card, ...], _OneOrMore] = Field(description="A [[card]] for each card")
+    point: Annotated[tuple[Point, ...], _OneOrMore] = Field(description="A [[point]] for each load")
+    publish: Publish = Field(default=Publish(), description="The ZeroMQ sockets")
+    store: StoreSection = Field(description="The database of results")
+    clock: Clock = Field(default=Clock(), description="When measuring starts")
+    log: Log = Field(default=Log(), description="The log")
+    metrics: MetricsSection | None = Field(
+        default=None, description="Turns the Prometheus endpoint on"
+    )
+    recording: RecordingSection | None = Field(default=None, description="Turns raw recording on")
+
+    def points_on(self, card: Card) -> tuple[Point, ...]:
+        return tuple(point for point in self.point if point.v2[0].device == card.device)
+
+    def inputs_of(self, card: Card) -> list[str]:
+        """The card's inputs in use, in the order of the rows of its blocks."""
+        points = self.points_on(card)
+        return list(dict.fromkeys(each.channel for point in points for each in point.channels))
+
+    @model_validator(mode="after")
+    def _names_are_unique(self) -> Self:
+        for key, sections in (("card", self.card), ("point", self.point)):
+            if not sections:
+                raise Conflict(f"is empty; add a [[{key}]] section", key)
+        if (repeat := _first_repeat([card.device.lower() for card in self.card])) is not None:
+            message = "repeats an earlier card's name; rename one of the two in NI's driver"
+            raise Conflict(message, "card", repeat, "device")
+        if (repeat := _first_repeat([point.name for point in self.point])) is not None:
+            message = "repeats an earlier point's name; give each point its own"
+            raise Conflict(message, "point", repeat, "name")
+        return self
+
+    @model_validator(mode="after")
+    def _points_fit_their_cards(self) -> Self:
+        cards = {card.device: card for card in self.card}
+        for index, point in enumerate(self.point):
+            for role in ("v2", "i", "v1"):
+                for channel in getattr(point, role):
+                    if problem := _misfit(point, channel, cards):
+                        raise Conflict(problem, "point", index, role)
+        for index, card in enumerate(self.card):
+            if not self.points_on(card):
+                raise Conflict("has no point on it; add one, or remove the card", "card", index)
+        return self
+
+
+def _misfit(point: Point, channel: Channel, cards: dict[str, Card]) -> str | None:
+    if channel.device not in cards:
+        return (
+            f"{channel.channel} is on no configured card; use {' or '.join(cards)}, "
+            f'or add a [[card]] with device = "{channel.device}"'
+        )
+    if channel.device != point.v2[0].device:
+        return (
+            f"{channel.channel} is not on {point.v2[0].device} with the rest of the point; "
+            "cards do not sample in step, so wire the whole point to one"
+        )
+    return None

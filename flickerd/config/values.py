@@ -1,0 +1,169 @@
+"""The kinds of value that the configuration holds, each with its own check and message."""
+
+import ipaddress
+import os
+import re
+import unicodedata
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+)
+
+from flickerd._base import keys
+
+DEVICE_SERVER_PORT = 31763
+MAX_NAME_LENGTH = 100
+# Far beyond any real quantity, and small enough that its powers stay finite.
+LARGEST = 1e12
+
+_DEVICE = r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
+_ADDRESS = re.compile(r"(?P<host>\[[^\]]+\]|[A-Za-z0-9_.-]{1,253}|\*)(:(?P<port>[0-9]{1,5}|\*))?")
+
+
+class Conflict(ValueError):
+    """A fault found in a section, and the key inside that section that is to blame."""
+
+    def __init__(self, message: str, *key: str | int) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool | str):
+        raise ValueError("must be a plain number, such as 1920 or 33.3e6, with no quotes or unit")
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _text(value: str) -> str:
+    value = value.strip()
+    if not 0 < len(value) <= MAX_NAME_LENGTH:
+        raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters")
+    if any(unicodedata.category(character) == "Cc" for character in value):
+        raise ValueError("must not hold tabs, line breaks or other control characters")
+    return value
+
+
+def _point_name(value: str) -> str:
+    if "/" in value:
+        raise ValueError('must not hold "/", which ends the name in a message\'s frame; use "-"')
+    return value
+
+
+def _device(value: str) -> str:
+    if not re.fullmatch(_DEVICE, value):
+        raise ValueError('must be the name that NI\'s driver gives the card, such as "Dev1"')
+    return value
+
+
+def _input_channel(value: str) -> str:
+    found = re.fullmatch(rf"/?({_DEVICE})/ai([0-9]{{1,3}})", value, re.IGNORECASE | re.ASCII)
+    if not found:
+        raise ValueError('must be one analog input, such as "Dev1/ai0"')
+    return f"{found[1]}/ai{int(found[2])}"
+
+
+def _scale(value: float) -> float:
+    if not 1 / LARGEST <= abs(value) <= LARGEST:
+        raise ValueError("must be the volts or amperes that give 1 V at the card, and cannot be 0")
+    return value
+
+
+def _host_and_port(address: str, example: str) -> tuple[str, str | None]:
+    found = _ADDRESS.fullmatch(address)
+    if not found:
+        raise ValueError(f'must have the form "{example}", with an IPv6 address in brackets')
+    host, port = found["host"], found["port"]
+    if port and port != "*" and not 0 < int(port) < 2**16:
+        raise ValueError("needs a port from 1 to 65535")
+    if re.fullmatch(r"\[.*|[0-9.]+", host):
+        try:
+            ipaddress.ip_address(host.strip("[]"))
+        except ValueError:
+            raise ValueError(f'has no valid IP address; write it as in "{example}"') from None
+    return host, port
+
+
+def _server(value: str) -> str:
+    example = f"127.0.0.1:{DEVICE_SERVER_PORT}"
+    host, port = _host_and_port(value, example)
+    if "*" in value:
+        raise ValueError(f'must name one host and port, such as "{example}"')
+    return f"{host}:{int(port or DEVICE_SERVER_PORT)}"
+
+
+def _listen_address(value: str) -> str:
+    if _host_and_port(value, "127.0.0.1:9556")[1] in (None, "*"):
+        raise ValueError('needs a port, as in "127.0.0.1:9556"')
+    return value
+
+
+def _endpoint(value: str) -> str:
+    example = "tcp://127.0.0.1:5556"
+    transport, _, address = value.partition("://")
+    transport = transport.lower()
+    if transport == "ipc" and address and address.isprintable():
+        return f"ipc://{address}"
+    if transport != "tcp" or _host_and_port(address, example)[1] is None:
+        raise ValueError(f'must have the form "{example}" or "ipc:///run/flickerd/records"')
+    return f"tcp://{address}"
+
+
+def _path(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or not str(value).strip() or "\0" in str(value):
+        raise ValueError("must be a path in quotes")
+    if re.search(r"[\t\n\r\b\f]", str(value)):
+        raise ValueError("holds a backslash escape; write the path with forward slashes")
+    return _directory(info) / os.path.expanduser(value)
+
+
+def _key_or_path(value: str, info: ValidationInfo) -> str:
+    if not value or not value.isprintable():
+        raise ValueError("must be a key from `flickerd keygen`, or the path of its file")
+    return keys.locate(value, _directory(info))
+
+
+def _directory(info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("directory", ""))
+
+
+def _not_a_number(value: Any) -> Any:
+    if not isinstance(value, datetime | str) or re.fullmatch(r"[-+0-9.]+", str(value)):
+        raise ValueError("must be a date and time with its offset, such as 2026-01-05T00:09:00Z")
+    return value
+
+
+def _recent(value: datetime) -> datetime:
+    if not 1970 < value.year < 2200:
+        raise ValueError("must lie between the years 1971 and 2199")
+    return value
+
+
+Numeric = BeforeValidator(_number)
+AnyCase = BeforeValidator(_word)
+_Trimmed = Annotated[str, AfterValidator(str.strip)]
+
+Number = Annotated[float, Field(le=LARGEST), Numeric]
+Positive = Annotated[float, Field(gt=0, le=LARGEST), Numeric]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST), Numeric]
+Scale = Annotated[float, Numeric, AfterValidator(_scale)]
+Text = Annotated[str, AfterValidator(_text)]
+PointName = Annotated[Text, AfterValidator(_point_name)]
+DeviceName = Annotated[_Trimmed, AfterValidator(_device)]
+InputChannel = Annotated[_Trimmed, AfterValidator(_input_channel)]
+Server = Annotated[_Trimmed, AfterValidator(_server)]
+ListenAddress = Annotated[_Trimmed, AfterValidator(_listen_address)]
+Endpoint = Annotated[_Trimmed, AfterValidator(_endpoint)]
+FilePath = Annotated[Path, BeforeValidator(_path)]
+KeyOrPath = Annotated[_Trimmed, AfterValidator(_key_or_path)]
+Moment = Annotated[AwareDatetime, BeforeValidator(_not_a_number), AfterValidator(_recent)]

@@ -1,0 +1,1 @@
+"""Whose flicker it is: the supply's impedance, DFL, emission and background."""

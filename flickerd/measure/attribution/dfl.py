@@ -1,0 +1,57 @@
+"""The two-bus power flow behind DFL: the voltage that this load alone would leave on its bus."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.dsp.iir import LowPass
+
+# How slowly a change of the estimated impedance is let into the voltage: too slowly to be seen.
+_FADE_S = 60.0
+
+
+def terminal_voltage(source_v: float, z_ohm: ArrayLike, s_va: ArrayLike) -> Floats:
+    """|V| where a source behind `z_ohm` delivers `s_va`; NaN where it cannot deliver that much.
+
+    This is the upper root, to which a Newton-Raphson power flow converges from a flat start.
+    """
+    drop = np.asarray(z_ohm) * np.conj(s_va)
+    b = source_v**2 / 2 - drop.real
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.sqrt(b + np.sqrt(b**2 - np.abs(drop) ** 2)))
+
+
+class EquivalentVoltage:
+    """`terminal_voltage` for each cycle, made safe to meter.
+
+    Only a change of power steps the result: the step that a new impedance would cause is taken
+    out and then faded in. A cycle with no solution holds the value before it.
+    """
+
+    def __init__(self, source_v: float, mains_hz: int, rows: int) -> None:
+        self._source_v = source_v
+        self._faded = LowPass(_FADE_S, mains_hz, np.zeros(rows))
+        self._impedance_steps = np.zeros((rows, 1))
+        self._z_ohm: complex | None = None
+        self._last_v = np.full((rows, 1), source_v)
+
+    def push(self, z_ohm: Complexes, s_va: Complexes) -> tuple[Floats, bool]:
+        """The voltages, and whether each had a solution. An unknown impedance is NaN."""
+        known = np.where(np.isnan(z_ohm), 0, z_ohm)
+        before = np.concatenate([known[:1] if self._z_ohm is None else [self._z_ohm], known[:-1]])
+        self._z_ohm = known[-1]
+        voltage = terminal_voltage(self._source_v, known, s_va)
+        solved = np.isfinite(voltage)
+        steps = np.zeros_like(voltage)
+        moved = np.flatnonzero(known != before)
+        if moved.size:
+            unmoved = terminal_voltage(self._source_v, before[moved], s_va[:, moved])
+            steps[:, moved] = np.nan_to_num(np.log(voltage[:, moved] / unmoved))
+        total = self._impedance_steps + np.cumsum(steps, axis=1)
+        self._impedance_steps = total[:, -1:]
+        voltage *= np.exp(self._faded.push(total) - total)
+        if not solved.all():
+            latest = np.maximum.accumulate(solved * np.arange(1, len(z_ohm) + 1), axis=1)
+            voltage = np.take_along_axis(np.hstack([self._last_v, voltage]), latest, axis=1)
+        self._last_v = voltage[:, -1:]
+        return voltage, bool(solved.all() and np.isfinite(z_ohm).all())

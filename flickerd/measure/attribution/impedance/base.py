@@ -1,0 +1,124 @@
+"""What every method has in common. By itself it is the `fixed` method."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.intervals.calendar import INTERVAL_S
+from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.settings import MeterSettings
+from flickerd.records import Impedance
+
+State = Literal["initial", "tracking", "stale", "fixed"]
+
+# An estimate that nothing has confirmed for a whole interval is stale.
+STALE_S = INTERVAL_S
+# A load's own change moves its voltage by a small share of what it moves its current. When the
+# supply changes instead, the share is 1 for an impedance and 1/2 for a constant-power load.
+MOST_VOLTAGE_PER_CURRENT = 0.4
+# Below this share of the nominal voltage the supply is faulted or off.
+LEAST_VOLTAGE = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Observed:
+    """Single-phase or positive-sequence phasors. Times are seconds on the pipeline's own axis."""
+
+    # Rows v and i: one whole cycle each, on the smooth time base. There may be none.
+    cycles: Complexes
+    edges_s: Floats
+    # Rows v, i and (di/dt)/ω: through the triangular window, against the nominal frequency.
+    windowed: Complexes
+    windowed_s: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """The network switched between `from_s` and `to_s`, and this was found at `found_s`."""
+
+    from_s: float
+    to_s: float
+    found_s: float
+    before_ohm: complex
+    after_ohm: complex
+
+    def occurrence(self, utc_ns: Callable[[float], int]) -> Occurrence:
+        before, after = self.before_ohm, self.after_ohm
+        return Occurrence(
+            "impedance_change",
+            utc_ns((self.from_s + self.to_s) / 2),
+            utc_ns(self.found_s),
+            f"the source impedance went from {abs(before):.3g} to {abs(after):.3g} Ω",
+            {"before_ohm": (before.real, before.imag), "after_ohm": (after.real, after.imag)},
+        )
+
+
+class Estimator:
+    def __init__(self, settings: MeterSettings) -> None:
+        self.settings = settings
+        initial = settings.thevenin.initial_ohm
+        self.z_ohm = None if initial is None else complex(*initial)
+        self.uncertainty_pct: float | None = None
+        # Those since the caller last cleared the list.
+        self.changes: list[Change] = []
+        self._untold: list[Change] = []
+        self._now_s = 0.0
+        self._confirmed_s: float | None = None
+
+    @property
+    def state(self) -> State:
+        if self.settings.thevenin.method == "fixed":
+            return "fixed"
+        if self._confirmed_s is None:
+            return "initial"
+        return "stale" if self._now_s - self._confirmed_s > STALE_S else "tracking"
+
+    @property
+    def settled(self) -> bool:
+        return self.state in ("fixed", "tracking")
+
+    def take_untold(self) -> list[Change]:
+        untold, self._untold = self._untold, []
+        return untold
+
+    def restart(self) -> None:
+        """What comes next does not join what came before."""
+
+    def update(self, observed: Observed) -> Complexes:
+        """The impedance in force for each cycle; NaN while there is none."""
+        return np.full(observed.cycles.shape[1], self._z_or_nan)
+
+    @property
+    def _z_or_nan(self) -> complex:
+        return complex("nan") if self.z_ohm is None else self.z_ohm
+
+    def report(self) -> Impedance:
+        settings, z_ohm = self.settings, self.z_ohm
+        report = Impedance(
+            method=settings.thevenin.method, state=self.state, uncertainty_pct=self.uncertainty_pct
+        )
+        if z_ohm is not None:
+            report.r_ohm, report.x_ohm = z_ohm.real, z_ohm.imag
+            if settings.base_va:
+                z_pu = z_ohm * settings.base_va / settings.nominal_v**2
+                report.r_pu, report.x_pu = z_pu.real, z_pu.imag
+        return report
+
+    def save(self) -> dict[str, Any] | None:
+        if self._confirmed_s is None or self.z_ohm is None:
+            return None
+        return {
+            "method": self.settings.thevenin.method,
+            "ohm": [self.z_ohm.real, self.z_ohm.imag],
+            "uncertainty_pct": self.uncertainty_pct,
+            "age_s": self._now_s - self._confirmed_s,
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        if saved["method"] == self.settings.thevenin.method:
+            self.z_ohm = complex(*saved["ohm"])
+            self.uncertainty_pct = saved["uncertainty_pct"]
+            self._confirmed_s = -saved["age_s"]

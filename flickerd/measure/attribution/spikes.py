@@ -1,0 +1,80 @@
+"""The spikes that the load's own switching leaves in the source voltage e = v + R·i + X·d.
+
+A switching load makes L·di/dt jump between two samples. An unfiltered card catches a random part
+of that jump in v, and no derivative of the sampled current can match it. The difference is a spike
+in e, which would be metered as background: up to 0.25 at 32 samples a cycle. This finds the kinks
+in the current and measures the spike at each, so that `attribution` can give it back to the load.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from flickerd._base.blocks import Complexes, Counts, Floats
+
+_TOP = np.array([0.25, 0.75, 1, 0.75, 0.25])
+_FLANK = 6
+_SINC = 3
+_APART = 4
+# A fourth difference this large, as a share of the rms current, is a kink and not noise.
+_LEAST_KINK = 0.003
+
+
+@cache
+def _probe(samples_per_cycle: float) -> Floats:
+    """Weights that give a spike's area, and are blind to the mains, its flicker and its odd
+    harmonics: flanks cancel the fundamental, and so do half-size copies half a cycle either way.
+    """
+    top = np.pad(_TOP, _FLANK)
+    flanks = np.pad(np.hanning(_FLANK + 4)[1:-1], (0, len(top) - _FLANK - 2))
+    flanks += flanks[::-1]
+    carrier = np.cos(math.tau * (np.arange(len(top)) - len(top) // 2) / samples_per_cycle)
+    window = top - flanks * (top @ carrier) / (flanks @ carrier)
+    reach = math.ceil(samples_per_cycle / 2) + _SINC - 1
+    offset = np.abs(np.arange(-reach, reach + 1)) - samples_per_cycle / 2
+    copies = np.sinc(offset) * np.sinc(offset / _SINC) * (np.abs(offset) < _SINC)
+    copies /= copies.sum()
+    copies[reach] = 1
+    return np.convolve(window, copies)
+
+
+class Spikes:
+    """For one phase. The output lags the input by `delay` samples, a multiple of `unit`."""
+
+    def __init__(self, samples_per_cycle: float, unit: int) -> None:
+        self._probe = _probe(samples_per_cycle)
+        self._around = np.arange(len(self._probe)) - len(self._probe) // 2
+        self._half, self._fraction = math.ceil(samples_per_cycle / 2), -samples_per_cycle / 2 % 1
+        self.delay = unit * math.ceil(self._around[-1] / unit)
+        self._held = np.zeros((3, 2 * self.delay))
+
+    def push(self, vid: list[Floats], i_rms: Floats, z_ohm: Complexes, lengths: Counts) -> Floats:
+        """What the spikes add to e². The last three arguments have a value for each cycle."""
+        count, delay, half = len(vid[0]), self.delay, self._half
+        samples = np.concatenate([self._held, vid], axis=1)
+        self._held = samples[:, count:].copy()
+        added = np.zeros(count)
+
+        margin = _APART + 1
+        reach = margin + half + 2
+        bend = np.diff(samples[1, delay - reach : delay + count + reach], 4)
+        # Odd harmonics bend the other way half a cycle off, and cancel. A kink stands alone.
+        middle, before, after = bend[half:-half], bend[: -2 * half], bend[2 * half :]
+        if self._fraction:
+            before = before + self._fraction * (bend[1 : 1 - 2 * half] - before)
+            after = after + self._fraction * (bend[2 * half - 1 : -1] - after)
+        kink = np.minimum(np.abs(middle + before), np.abs(middle + after))
+        smooth = kink[:-2] + 2 * kink[1:-1] + kink[2:]
+        large = smooth[_APART:-_APART] > np.repeat(4 * _LEAST_KINK * i_rms, lengths)
+        if not large.any():
+            return added
+        peak = smooth == ndimage.maximum_filter1d(smooth, 2 * _APART + 1)
+        found = np.flatnonzero(peak[_APART:-_APART] & large)
+        z = np.nan_to_num(z_ohm[np.searchsorted(np.cumsum(lengths), found, side="right")])
+        v, i, d = samples.take(found[:, None] + delay + self._around, axis=1)
+        source = v + z.real[:, None] * i + z.imag[:, None] * d
+        spike = source @ self._probe * (z != 0)
+        added[found] = spike * (2 * source[:, len(self._probe) // 2] - spike)
+        return added

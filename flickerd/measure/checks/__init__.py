@@ -1,0 +1,1 @@
+"""Tests of the signal itself: lost samples, clipping, wiring, dips and swells."""

@@ -1,0 +1,174 @@
+"""Finds samples that were lost with no word from the driver.
+
+The stream is cut into frames of about one cycle, on a grid that does not depend on the blocks.
+A frame is suspect when the fundamental's angle jumps in it or, at rates so fast that one sample
+hardly turns the wave, when its slope does. Switching does both too, so `missed_join` then decides
+whether the wave really skipped ahead, and whether the derivative test or only the phase shows it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flickerd._base.blocks import Floats
+from flickerd.measure.checks import splice_test as missed_join
+from flickerd.measure.checks.splice_test import (
+    CLEAR_SHIFT_RAD,
+    FRAMES_AROUND,
+    LARGEST_SMALL_STEP_RAD,
+    wrap,
+)
+from flickerd.measure.settings import MeterSettings
+
+MARGINS = (1.0, 1.025, 1.05, 1.075, 1.1, 1.125, 1.15)
+
+# Under this share of nominal, a voltage has no phase worth following.
+_ALIVE = 0.1
+_HISTORY_FRAMES = 48
+# The frames that it takes to learn the frequency and the usual unrest.
+_BLIND_FRAMES = 8
+_SCREEN_FRAMES = 16
+# Noise moves the sharpest bend of a cycle more than it moves the steepest slope.
+_KINK = 1.3
+
+
+@dataclass(frozen=True, slots=True)
+class Miss:
+    # The first sample after the loss, counted from construction, to within part of a cycle.
+    sample: int
+    test: Literal["derivative", "phase"]
+    # The fewest lost samples that explain the shift: whole cycles leave no trace.
+    samples: int | None
+
+
+class MissedSamples:
+    """Reports each loss once, within about four cycles. Blind for its first eight."""
+
+    def __init__(self, settings: MeterSettings) -> None:
+        self.derivative_s = settings.events.derivative_s
+        rows = range(settings.rows)
+        self._order = [*rows[settings.v2], *rows[settings.v1], *rows[settings.i]]
+        self._voltages = settings.phases * (1 + settings.has_v1)
+        self._step_rad = 2 * math.pi * settings.mains_hz / settings.rate_hz
+        self._size = round(settings.rate_hz / settings.mains_hz)
+        self._is_fast = self._step_rad < LARGEST_SMALL_STEP_RAD
+        self._alive_v = _ALIVE * math.sqrt(2) * settings.nominal_v
+        # The newest samples, voltages first. The rest are per frame; a phasor's row is a voltage.
+        self._samples = np.empty((settings.rows, 0))
+        self._phasors = np.empty((self._voltages, 0), np.complex128)
+        self._sharpest = np.empty((self._voltages, 0))
+        self._count = self._frames = 0
+        self._next_frame = _BLIND_FRAMES
+        self._last_miss = 0
+        self._over = [0] * len(MARGINS)
+        self._compared = 0
+
+    def push(self, samples: Floats) -> list[Miss]:
+        kept = self._samples.shape[1]
+        joined = np.empty((len(self._order), kept + samples.shape[1]))
+        joined[:, :kept] = self._samples
+        for row, source in enumerate(self._order):
+            joined[row, kept:] = samples[source]
+        self._samples = joined
+        self._count += samples.shape[1]
+        # A frame's last step reaches one sample into the next frame.
+        new_frames = (self._count - 1) // self._size - self._frames
+        if new_frames <= 0:
+            return []
+        self._measure_frames(new_frames)
+        misses = [miss for frame in self._suspects() if (miss := self._examine(frame))]
+        self._samples = joined[:, -(2 * FRAMES_AROUND + 2) * self._size :].copy()
+        self._phasors = self._phasors[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
+        self._sharpest = self._sharpest[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
+        return misses
+
+    def take_shares(self) -> dict[str, float]:
+        """By margin s, the share of voltage steps over s·A·ω·Ts since the last call."""
+        over, compared = self._over, max(self._compared, 1)
+        self._over, self._compared = [0] * len(MARGINS), 0
+        return {f"{s:g}": count / compared for s, count in zip(MARGINS, over, strict=True)}
+
+    def _column(self, frame: int) -> int:
+        return frame * self._size - (self._count - self._samples.shape[1])
+
+    def _measure_frames(self, count: int) -> None:
+        start = self._column(self._frames)
+        volts = self._samples[: self._voltages, start : start + count * self._size + 1]
+        shape = (self._voltages, count, self._size)
+        fit = _frame_fit(self._size, self._step_rad)
+        phasors = (volts[:, :-1].reshape(shape) @ fit).view(np.complex128)[..., 0]
+        self._phasors = np.concatenate([self._phasors, phasors], axis=1)
+        self._frames += count
+
+        steps = (volts[:, 1:] - volts[:, :-1]).reshape(shape)
+        if self._is_fast:
+            bends = steps[..., 1:] - steps[..., :-1]
+            sharpest = np.abs(bends, out=bends).max(axis=2)
+            self._sharpest = np.concatenate([self._sharpest, sharpest], axis=1)
+        np.abs(steps, out=steps)
+        amplitude = np.abs(phasors)
+        alive = amplitude > self._alive_v
+        steps *= (alive / (np.maximum(amplitude, self._alive_v) * self._step_rad))[..., None]
+        self._compared += int(np.count_nonzero(alive)) * self._size
+        # Single precision halves the cost of seven comparisons; the cap keeps it finite.
+        ratios = np.minimum(steps, 2, out=steps).astype(np.float32)
+        for index, margin in enumerate(MARGINS):
+            self._over[index] += int(np.count_nonzero(ratios > margin))
+
+    def _suspects(self) -> list[int]:
+        """The frames, newly surrounded by enough others, in which a loss may lie."""
+        first, stop = self._next_frame, self._frames - FRAMES_AROUND
+        if stop <= first:
+            return []
+        self._next_frame = stop
+        oldest = self._frames - self._phasors.shape[1]
+        new = slice(first - oldest, stop - oldest)
+        across = missed_join.changes(self._phasors, 2, self._alive_v)
+        # jump[k] compares the turn from frame k-1 to k+1 with the turn over the two frames before.
+        jump = np.zeros(self._phasors.shape[1])
+        jump[3:-1] = np.abs(wrap(across.imag[2:] - across.imag[:-2]))
+        suspect = jump[new] > 0.7 * min(self._step_rad, CLEAR_SHIFT_RAD)
+        kinked = self._are_kinked(new) if self._is_fast else None
+        if not suspect.any() and (kinked is None or not kinked.any()):
+            return []
+
+        frames = np.arange(new.start, new.stop)
+        total = np.cumsum(jump)
+        since = np.maximum(frames - 2 - _SCREEN_FRAMES, 2)
+        usual = (total[frames - 2] - total[since]) / (frames - 2 - since)
+        suspect &= jump[new] > np.minimum(4 * usual, CLEAR_SHIFT_RAD)
+        if kinked is not None:
+            suspect |= kinked
+        resize = np.abs(across.real[frames - 1])
+        suspect &= resize < np.minimum(jump[new] / 2 + 3 * usual, 2 * missed_join.MOST_RESIZE)
+        return [int(frame) + oldest for frame in frames[suspect]]
+
+    def _are_kinked(self, new: slice) -> NDArray[np.bool_]:
+        earlier = [self._sharpest[:, new.start - k : new.stop - k] for k in (1, 2, 3)]
+        usual = np.maximum(np.maximum.reduce(earlier), self._alive_v * self._step_rad)
+        return np.asarray((self._sharpest[:, new] > _KINK * self.derivative_s * usual).any(axis=0))
+
+    def _examine(self, frame: int) -> Miss | None:
+        if frame * self._size < self._last_miss + self._size:
+            return None
+        end = frame - (self._frames - self._phasors.shape[1])
+        history = self._phasors[:, max(end - _HISTORY_FRAMES, 0) : end]
+        start = self._column(frame - FRAMES_AROUND)
+        join = missed_join.find(
+            self._samples[:, start : self._column(frame + FRAMES_AROUND + 1)],
+            missed_join.Baseline.of(history, self._size, self._step_rad, self._alive_v),
+            self.derivative_s,
+        )
+        if join is None:
+            return None
+        self._last_miss = (frame - FRAMES_AROUND) * self._size + join.column
+        return Miss(self._last_miss, "derivative" if join.steep else "phase", join.lost)
+
+
+@lru_cache(maxsize=16)
+def _frame_fit(size: int, step_rad: float) -> Floats:
+    return missed_join.sine_fit(size, step_rad)

@@ -1,0 +1,1 @@
+"""Streaming filters, phasors and cycles."""

@@ -1,0 +1,127 @@
+"""Rms, phasors and frequency for each cycle of the smooth time base."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flickerd._base.blocks import Complexes, Counts, Floats
+from flickerd.measure.dsp.phasors import PhasorMeter, Phasors
+from flickerd.measure.dsp.tracking import PhaseTracker
+
+# A sum up to a fractional sample is the running sum, interpolated through six points. These are
+# the weights of the five samples around the edge, as polynomials in the fraction.
+_NEAR = np.arange(-2, 3)
+_RUNNING_SUM = np.tri(6, 5, -1) - np.tri(6, 5, -1)[2]
+_EDGE_WEIGHTS = np.linalg.solve(np.vander(np.arange(-2.0, 4), increasing=True), _RUNNING_SUM)
+_MARGIN = 4.3  # samples needed beyond an edge; not whole, so that an exact signal gives no tie
+
+
+@dataclass(frozen=True, slots=True)
+class WholeCycles:
+    """One or more cycles, each from a rising zero crossing of the first row's fundamental."""
+
+    samples: Floats
+    squared: Floats
+    # Where each cycle starts and the last one ends, in samples since the stream began.
+    edges: Floats
+    # How many columns of `samples` belong to each cycle.
+    lengths: Counts
+    rms: Floats
+    # Urms(1/2) of IEC 61000-4-30: the rms of the cycle that ends at each half cycle.
+    refreshed_rms: Floats
+    phasors: Complexes
+
+
+class CycleMeter:
+    """Gives rms values of the first `rms_rows` rows and phasors of the first `phasor_rows`."""
+
+    def __init__(self, rate_hz: float, mains_hz: int, rms_rows: int, phasor_rows: int) -> None:
+        self._phasor_meter = PhasorMeter(rate_hz / mains_hz)
+        self._hop = self._phasor_meter.hop
+        self._tracker = PhaseTracker(rate_hz / self._hop)
+        self._rms_rows, self._phasor_rows = rms_rows, phasor_rows
+        self._ramp = np.arange(self._hop, dtype=np.float32) / self._hop
+        # `_turns` is the time base at every hop of `_samples`, from sample `_first` on.
+        self._first = self._phasor_meter.first_centre
+        self._unwanted = self._first
+        self._samples: Floats | None = None
+        self._carrier = np.empty(0)
+        self._turns = np.empty(0)
+        self._next_cycle: int | None = None
+        self._last_half: tuple[Floats, Floats] | None = None
+
+    def push(self, samples: Floats) -> tuple[WholeCycles | None, Phasors]:
+        phasors = self._phasor_meter.push(samples)
+        angle = self._tracker.push(phasors.values[0])
+        carrier = np.concatenate([self._carrier, phasors.carrier])
+        # A phasor's angle is a cosine's, and a cycle starts a quarter turn before that peaks.
+        self._turns = np.concatenate([self._turns, carrier[: len(angle)] + angle + 0.25])
+        self._carrier = carrier[len(angle) :]
+        kept = samples[:, self._unwanted :]
+        self._unwanted -= samples.shape[1] - kept.shape[1]
+        self._samples = kept if self._samples is None else np.hstack([self._samples, kept])
+        return self._whole_cycles(self._samples), phasors
+
+    def _whole_cycles(self, samples: Floats) -> WholeCycles | None:
+        turns, hop = self._turns, self._hop
+        if len(turns) < 2:
+            return None
+        nodes = np.arange(0.0, len(turns) * hop, hop)
+        earliest, latest = np.interp([_MARGIN, nodes[-1] - _MARGIN], nodes, turns)
+        first = math.ceil(earliest) if self._next_cycle is None else self._next_cycle
+        last = math.floor(latest)
+        if last <= first:
+            return None
+        halves = np.interp(np.arange(2 * first, 2 * last + 1) / 2, turns, nodes)
+
+        rms_rows, phasor_rows = self._rms_rows, self._phasor_rows
+        count = (len(turns) - 1) * hop
+        products = np.empty((rms_rows + 2 * phasor_rows, count))
+        np.square(samples[:rms_rows, :count], out=products[:rms_rows])
+        if phasor_rows:
+            sine, cosine = self._references(turns)
+            np.multiply(samples[:phasor_rows, :count], sine, out=products[rms_rows::2])
+            np.multiply(samples[:phasor_rows, :count], cosine, out=products[rms_rows + 1 :: 2])
+        sums, widths = _integrate(products, halves), np.diff(halves)
+        means = (sums[:, ::2] + sums[:, 1::2]) / (widths[::2] + widths[1::2])
+
+        bounds = np.rint(halves[::2]).astype(np.intp)
+        cycles = WholeCycles(
+            samples=samples[:, bounds[0] : bounds[-1]],
+            squared=products[:rms_rows, bounds[0] : bounds[-1]],
+            edges=halves[::2] + self._first,
+            lengths=np.diff(bounds),
+            rms=np.sqrt(np.maximum(means[:rms_rows], 0)),
+            refreshed_rms=self._refreshed_rms(sums[:rms_rows], widths),
+            phasors=math.sqrt(2) * (means[rms_rows::2] + 1j * means[rms_rows + 1 :: 2]),
+        )
+        used = int((halves[-1] - _MARGIN) // hop)
+        self._next_cycle, self._turns = last, turns[used:]
+        self._first += used * hop
+        self._samples = samples[:, used * hop :].copy()
+        return cycles
+
+    def _references(self, turns: Floats) -> tuple[Floats, Floats]:
+        """Sine and cosine of the time base. Single precision is ten times faster, and enough."""
+        start = (math.tau * (turns[:-1] % 1)).astype(np.float32)
+        advance = (math.tau * np.diff(turns)).astype(np.float32)
+        angle = (start[:, None] + advance[:, None] * self._ramp).reshape(-1)
+        return np.sin(angle).astype(float), np.cos(angle).astype(float)
+
+    def _refreshed_rms(self, sums: Floats, widths: Floats) -> Floats:
+        last_sum, last_width = self._last_half or (sums[:, 1:2], widths[1:2])
+        self._last_half = sums[:, -1:], widths[-1:]
+        total = sums + np.hstack([last_sum, sums[:, :-1]])
+        total /= widths + np.concatenate([last_width, widths[:-1]])
+        return np.asarray(np.sqrt(np.maximum(total, 0)))
+
+
+def _integrate(values: Floats, edges: Floats) -> Floats:
+    """Each row's sum between consecutive fractional edges. Sample k lasts from k to k + 1."""
+    fraction, whole = np.modf(edges)
+    index = whole.astype(np.intp)
+    weights = np.vander(fraction, len(_EDGE_WEIGHTS), increasing=True) @ _EDGE_WEIGHTS
+    beyond = np.einsum("ren,en->re", values.take(index[:, None] + _NEAR, axis=1), weights)
+    between = np.add.reduceat(values, index, axis=1)[:, :-1]
+    return np.asarray(between + beyond[:, 1:] - beyond[:, :-1])

@@ -1,0 +1,102 @@
+"""Streaming FIR filters: rate changes and the derivative."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import signal
+
+from flickerd._base.blocks import Floats
+
+_FRAME = 32
+_FRAMES_IN_CACHE = 1024
+# The share of the slower side's Nyquist frequency that a rate change passes unharmed.
+PASSBAND = 0.8
+_STOPBAND_DB = 90
+
+
+class Fir:
+    """Output k is the dot product of `taps` with the input from sample k × `step` on.
+
+    Nothing is padded, so there is no start-up transient, and output k is centred on input sample
+    k × `step` + `delay`. Several rows of taps give as many outputs for each k, interleaved.
+    There must be at least `step` taps.
+    Outputs come in multiples of `group`. The work is done as matrix products on frames of the
+    input, which is several times faster than a convolution.
+    """
+
+    def __init__(self, taps: Floats, step: int = 1, group: int = 1) -> None:
+        bank = np.atleast_2d(taps)
+        self._width, self._length = bank.shape
+        self._step, self._group = step, group
+        self.delay = (self._length - 1) / 2
+        outputs = max(_FRAME // step, 1)
+        self._frame = outputs * step
+        parts = math.ceil((self._frame - step + self._length) / self._frame)
+        matrix = np.zeros((parts * self._frame, outputs, self._width))
+        for k in range(outputs):
+            matrix[k * step : k * step + self._length, k] = bank.T
+        self._parts = matrix.reshape(parts, self._frame, -1)
+        self._held: Floats | None = None
+
+    def outputs_for(self, inputs: int) -> int:
+        """How many values of k are out once `inputs` samples are in."""
+        count = max((inputs - self._length) // self._step + 1, 0)
+        return count - count % self._group
+
+    def push(self, samples: Floats) -> Floats:
+        rows, new = samples.shape
+        held = samples[:, :0] if self._held is None else self._held
+        total = held.shape[1] + new
+        frames = total // self._frame + len(self._parts)
+        data = np.empty((rows, frames * self._frame))
+        data[:, : total - new] = held
+        data[:, total - new : total] = samples
+        data[:, total:] = 0
+        count = self.outputs_for(total)
+        self._held = data[:, count * self._step : total].copy()
+        stacked = data.reshape(-1, self._frame)
+        result = np.empty((len(stacked), self._parts.shape[2]))
+        for first in range(0, len(stacked), _FRAMES_IN_CACHE):
+            some = result[first : first + _FRAMES_IN_CACHE]
+            np.matmul(stacked[first : first + len(some)], self._parts[0], out=some)
+            for shift in range(1, len(self._parts)):
+                later = stacked[first + shift : first + shift + len(some)]
+                some[: len(later)] += later @ self._parts[shift]
+        return result.reshape(rows, -1)[:, : count * self._width]
+
+
+@cache
+def _low_pass(factor: int, stop: float) -> Floats:
+    """`stop`, like `PASSBAND`, is a share of the slower side's Nyquist frequency."""
+    length, beta = signal.kaiserord(_STOPBAND_DB, (stop - PASSBAND) / factor)
+    length = 2 * factor * math.ceil(length / (2 * factor)) + 1
+    cutoff = (PASSBAND + stop) / 2 / factor
+    return np.asarray(signal.firwin(length, cutoff, window=("kaiser", beta)))
+
+
+class Decimator(Fir):
+    """Keeps one sample in `factor`. Nothing folds: two folded harmonics could beat as flicker."""
+
+    def __init__(self, factor: int) -> None:
+        super().__init__(_low_pass(factor, 1.0), step=factor)
+
+
+class Interpolator(Fir):
+    """Gives `factor` samples for each one."""
+
+    def __init__(self, factor: int) -> None:
+        taps = np.concatenate([_low_pass(factor, 2 - PASSBAND) * factor, np.zeros(factor - 1)])
+        super().__init__(taps.reshape(-1, factor)[::-1].T)
+
+
+class Differentiator(Fir):
+    """The derivative times `gain`, with time counted in samples."""
+
+    HALF = 16
+
+    def __init__(self, gain: float) -> None:
+        offset = np.arange(-self.HALF, self.HALF + 1)
+        ideal = -((-1.0) ** offset) / np.where(offset == 0, np.inf, offset)
+        taps = ideal * np.kaiser(len(offset), 9)
+        super().__init__(taps * gain / (taps @ offset))

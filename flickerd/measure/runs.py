@@ -1,0 +1,106 @@
+"""Sorts blocks into unbroken runs of usable samples."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flickerd._base.blocks import Block, Floats
+
+# No instrument transformer gives this, and its square's square must not overflow.
+_LARGEST = 1e12
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    samples: Floats
+    first: int
+    opens_run: bool
+    # Why the run before it ended, if there was one.
+    reason: str | None
+
+
+class RunSplitter:
+    """A run under `shortest` samples is too short to start the filters, and counts as gap."""
+
+    def __init__(self, shortest: int) -> None:
+        self.reason: str | None = None
+        self._shortest = shortest
+        self._next: int | None = None
+        self._held: list[Floats] = []
+        self._held_count = 0
+        self.flowing = False
+
+    @property
+    def undecided(self) -> int:
+        """How many of the latest samples may yet become a run."""
+        return self._held_count
+
+    def push(self, block: Block) -> Iterator[Piece | None]:
+        """Gives None where a run ends."""
+        if block.gap_reason or self._next not in (None, block.first):
+            yield from self.interrupt(block.gap_reason or "samples are missing")
+        self._next = block.end
+        samples = block.samples
+        if not samples.size:
+            return
+        if samples.min() > -_LARGEST and samples.max() < _LARGEST:
+            yield from self._take(samples, block.first)
+            return
+        bad = np.flatnonzero(~(np.abs(samples) < _LARGEST).all(axis=0))
+        yield from self._take(samples[:, : bad[0]], block.first)
+        starts, stops = bad + 1, np.append(bad[1:], samples.shape[1])
+        worth = stops - starts >= self._shortest
+        worth[-1] = True
+        for start, stop in zip(starts[worth].tolist(), stops[worth].tolist(), strict=True):
+            yield from self.interrupt("samples are empty or not numbers")
+            yield from self._take(samples[:, start:stop], block.first + start)
+
+    def interrupt(self, reason: str | None) -> Iterator[None]:
+        self._held, self._held_count = [], 0
+        self.reason = self.reason or reason
+        if self.flowing:
+            self.flowing = False
+            yield None
+
+    def _take(self, samples: Floats, first: int) -> Iterator[Piece]:
+        if not samples.size:
+            return
+        # The caller may reuse its array, and the pipeline keeps samples from one push to the next.
+        samples = np.array(samples, dtype=float)
+        if self.flowing:
+            yield Piece(samples, first, False, None)
+            return
+        self._held.append(samples)
+        first -= self._held_count
+        self._held_count += samples.shape[1]
+        if self._held_count >= self._shortest:
+            piece = Piece(np.hstack(self._held), first, True, self.reason)
+            self._held, self._held_count, self.reason, self.flowing = [], 0, None, True
+            yield piece
+
+
+class SampleBuffer:
+    """Consecutive samples that wait to be worked on."""
+
+    def __init__(self, first: int) -> None:
+        self.first = self.end = first
+        self._parts: list[Floats] = []
+
+    def __len__(self) -> int:
+        return self.end - self.first
+
+    def add(self, samples: Floats) -> None:
+        self._parts.append(samples)
+        self.end += samples.shape[1]
+
+    def take(self, count: int) -> Floats:
+        self.first += count
+        taken = []
+        while count:
+            part = self._parts.pop(0)
+            if part.shape[1] > count:
+                self._parts.insert(0, part[:, count:])
+            taken.append(part[:, :count])
+            count -= taken[-1].shape[1]
+        return taken[0] if len(taken) == 1 else np.concatenate(taken, axis=1)

@@ -1,0 +1,1 @@
+"""Flicker indices that came before Pst."""

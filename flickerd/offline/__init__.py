@@ -1,0 +1,1 @@
+"""The library: metering recordings and arrays."""

@@ -1,0 +1,95 @@
+"""Which files, and which of their channels, belong to each point of a configuration."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from flickerd._base.blocks import Floats
+from flickerd.config.schema import Config, Point
+from flickerd.errors import InputError
+from flickerd.offline.channels import Roles, listing
+from flickerd.offline.options import AnalysisOptions
+from flickerd.offline.probe import ChannelProbe
+from flickerd.sources.files.concatenate import Joined
+from flickerd.sources.files.raw import Raw
+from flickerd.sources.files.recording import Recording
+from flickerd.sources.files.wav import Wav
+
+
+def _by_name(point: Point, file: Recording) -> tuple[int, ...] | None:
+    """Where a file keeps a point's inputs, if it names them as the card does."""
+    names = [channel.name.lower() for channel in file.channels]
+    wanted = [channel.channel.lower() for channel in point.channels]
+    return tuple(map(names.index, wanted)) if set(wanted) <= set(names) else None
+
+
+def _by_number(point: Point, file: Recording) -> tuple[int, ...] | None:
+    """A plain WAV file's channels, taken as the inputs ai0, ai1 and so on."""
+    numbers = tuple(int(re.findall(r"\d+", f"0 {c.channel}")[-1]) for c in point.channels)
+    return numbers if type(file) is Wav and max(numbers) < len(file.channels) else None
+
+
+def group_by_card(
+    call: AnalysisOptions, config: Config, files: list[Recording]
+) -> list[tuple[list[Recording], Sequence[Point]]]:
+    """Each set of files that joins into one run, and the points to meter in it."""
+    names = [point.name for point in config.point]
+    asked = [name.strip() for option in call.point or () for name in option.split(",")]
+    if unknown := [name for name in asked if name not in names]:
+        raise InputError(
+            f"--point {unknown[0]}: {call.config} has no such point. "
+            f"Give one of: {', '.join(names)}."
+        )
+    points = [point for point in config.point if point.name in (asked or names)]
+    groups: dict[tuple[int, ...], list[Point]] = {}
+    for point in points:
+        holders = tuple(k for k, file in enumerate(files) if _by_name(point, file))
+        groups.setdefault(holders, []).append(point)
+    unnamed = list(groups) == [()]
+    if isinstance(files[0], Raw) and () in groups and not call.v2 and (asked or unnamed):
+        point = groups[()][0]
+        raise files[0].error(
+            f"it holds {listing(files[0].channels)}, but point {point.name} needs "
+            f"{', '.join(c.channel for c in point.channels)}. Give that card's files, or the "
+            "configuration that they were recorded with."
+        )
+    one_card = any(set(points) <= set(config.points_on(card)) for card in config.card)
+    numbered = (
+        one_card and len(files[0].channels) > 3 and all(_by_number(p, files[0]) for p in points)
+    )
+    if len(points) > 1 and (call.v1 or call.v2 or call.i or (unnamed and not numbered)):
+        raise InputError(
+            f"{call.config} has several points, and the recording does not say which channels are "
+            f"whose. Give one of {', '.join(names)} with --point, and its channels with --v2."
+        )
+    if unnamed:
+        return [(files, points)]
+    return [([files[k] for k in holders], some) for holders, some in groups.items() if holders]
+
+
+def wired_roles(
+    point: Point, run: Joined, found: ChannelProbe, notes: list[str]
+) -> tuple[Roles, Floats] | None:
+    """The point's inputs and their scales, if the recording is laid out as its card is."""
+    named = _by_name(point, run.head)
+    inputs = named or _by_number(point, run.head)
+    if not inputs:
+        return None
+    v2, i = len(point.v2), len(point.v2) + len(point.i)
+    roles = Roles(inputs[:v2], inputs[v2:i], inputs[i:])
+    scales = np.array([channel.scale for channel in point.channels])
+    if isinstance(run.head, Raw):
+        return roles, scales
+    # Whichever of card volts and primary volts puts the voltage nearer its nominal.
+    share = found.level(inputs[0]) / point.nominal_v or 1
+    in_card_volts = run.head.calibrated and abs(math.log(share * abs(scales[0]))) < min(
+        abs(math.log(share)), math.log(2)
+    )
+    # Up to three channels of a WAV file in volts and amperes have their roles by position.
+    if not (named or in_card_volts or len(run.channels) > 3):
+        return None
+    units = ", in card volts" if in_card_volts else ""
+    notes.append(f"Assumed for {point.name} that {roles.describe(run.channels)}{units}.")
+    return roles, scales if in_card_volts else np.ones(len(inputs))

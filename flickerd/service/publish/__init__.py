@@ -1,0 +1,1 @@
+"""Where records go: the store, the sockets and the metrics."""

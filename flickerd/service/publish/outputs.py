@@ -1,0 +1,134 @@
+"""Everything downstream of the worker: store, then publisher, with the query socket and metrics.
+
+One thread calls all of it, and no call waits for a peer or a lock.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import structlog
+import zmq
+
+from flickerd._base.numbering import RecordNumberer
+from flickerd.config.schema import Config
+from flickerd.records import STORED_TOPICS, Record, Status
+from flickerd.service.publish import security
+from flickerd.service.publish.publisher import Publisher
+from flickerd.service.publish.query import QueryServer
+from flickerd.store.database import Stream, encode
+from flickerd.store.writer import Store
+
+log = structlog.get_logger()
+
+ON_DEMAND_TOPICS = ("cycles", "live")
+LINGER_MS = 500  # for the last records to reach subscribers at shutdown
+
+
+class Outputs:
+    def __init__(self, config: Config) -> None:
+        for warning in security.check(config):
+            log.warning(warning)
+        publish = config.publish
+        with ExitStack() as undo:
+            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+            undo.callback(context.destroy, LINGER_MS)
+            self._gate = security.Authenticator(context, publish.curve)
+            self._publisher = Publisher(context, self._gate, publish.bind)
+            self._query = QueryServer(context, self._gate, publish.query) if publish.query else None
+            self._metrics = None
+            if config.metrics:
+                from flickerd.service.publish.metrics import Metrics
+
+                self._metrics = Metrics(config, config.metrics.bind)
+                undo.callback(self._metrics.close)
+            self._store = Store(config.store.directory, config.site, config.store.retention_days)
+            undo.callback(self._store.close)
+            self._undo = undo.pop_all()
+        self._stamper = RecordNumberer(config.site)
+        self._stamper.run = self._store.run
+        self._newest: dict[Stream, Record] = {}
+        self.endpoint = self._publisher.endpoint
+        self.query_endpoint = self._query.endpoint if self._query else None
+
+    @property
+    def problem(self) -> str | None:
+        """Why the store is degraded."""
+        return self._store.problem
+
+    @property
+    def counters(self) -> dict[str, int]:
+        return {
+            "store_backlog": len(self._store.backlog),
+            "store_dropped": self._store.backlog.dropped,
+            "store_errors": self._store.errors,
+            "store_damaged": len(self._store.set_aside),
+            "queries": self._query.answered if self._query else 0,
+            "keys_refused": self._gate.refused,
+        }
+
+    def send(self, records: Sequence[Record], states: Mapping[str, Any] | None = None) -> None:
+        """Stamps the records, commits them with the pipelines' states, then publishes them."""
+        stored = [record for record in records if record.topic in STORED_TOPICS]
+        bodies = iter(self._store.add(stored, states or {}) if stored or states else ())
+        self._publisher.serve()
+        for record in records:
+            if record.topic in STORED_TOPICS:
+                self._publisher.publish(record.topic, record.point, next(bodies))
+            else:
+                self._send_unstored(record)
+            if self._metrics:
+                self._metrics.observe(record)
+
+    def saved_state(self, point: str) -> dict[str, Any] | None:
+        return self._store.states.get(point)
+
+    def wanted(self, point: str) -> frozenset[str]:
+        """Which of `cycles` and `live` someone is subscribed to."""
+        return frozenset(t for t in ON_DEMAND_TOPICS if self._publisher.wants(t, point))
+
+    def register(self, poller: zmq.Poller) -> None:
+        query = self._query.socket if self._query else None
+        for socket in (self._publisher.socket, query, self._gate.zap):
+            if socket:
+                poller.register(socket, zmq.POLLIN)
+
+    def serve(self) -> None:
+        """Call after each poll, and at least five times a second."""
+        self._gate.serve()
+        self._publisher.serve()
+        self._store.serve()
+        if self._query:
+            self._query.serve(self)
+
+    def history(self, topic: str, point: str, after_seq: int) -> Iterator[bytes]:
+        return self._store.history(topic, point, after_seq)
+
+    def latest(self) -> list[bytes]:
+        # `cycles` and `live` stop with their last subscriber, and old ones would pass for new.
+        return self._store.latest() + [
+            encode(record)
+            for (topic, point), record in self._newest.items()
+            if topic not in ON_DEMAND_TOPICS or self._publisher.wants(topic, point)
+        ]
+
+    def reconfigure(self, config: Config) -> None:
+        """Takes the retention and the limits. Addresses, keys and the directory need a restart."""
+        self._store.retention.days = config.store.retention_days
+        if self._metrics:
+            self._metrics.config = config
+
+    def close(self) -> None:
+        self._undo.close()
+
+    def _send_unstored(self, record: Record) -> None:
+        self._newest[record.topic, record.point] = self._stamper.stamp(record)
+        if isinstance(record, Status):
+            last = self._store.last_seq
+            record.last_seq = {t: last.get((t, record.point), 0) for t in STORED_TOPICS}
+            record.warnings = record.warnings + [
+                f"A damaged database was set aside in {place}"
+                for place in self._store.set_aside[-1:]
+            ]
+        if self._publisher.wants(record.topic, record.point):
+            self._publisher.publish(record.topic, record.point, encode(record))

@@ -1,0 +1,110 @@
+"""The query socket: a ROUTER that answers a REQ client's JSON with JSON."""
+
+import json
+from collections.abc import Iterable
+from typing import Annotated, Literal, Protocol
+
+import zmq
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from flickerd.errors import FlickerdError
+from flickerd.service.publish.security import Authenticator
+
+MAX_REQUEST_BYTES = 4096
+MAX_FRAME_BYTES = 16 * 2**20  # libzmq hangs up on a larger one, unread
+MAX_REPLY_RECORDS = 1000
+MAX_REPLY_BYTES = 4 * 2**20
+QUEUE_MESSAGES = 8  # for each client, in each direction
+REQUESTS_PER_TURN = 8
+USAGE = (
+    'Send {"op": "latest"} or '
+    '{"op": "history", "topic": "flicker", "point": NAME, "after_seq": 0, "limit": 1000}.'
+)
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class HistoryRequest(Request):
+    op: Literal["history"]
+    topic: Literal["flicker", "plt", "event", "spectrum"]
+    point: str
+    after_seq: int = Field(default=0, ge=0, lt=2**63)
+    limit: int = Field(default=MAX_REPLY_RECORDS, ge=1)
+
+
+class Latest(Request):
+    op: Literal["latest"]
+
+
+_REQUEST: TypeAdapter[HistoryRequest | Latest] = TypeAdapter(
+    Annotated[HistoryRequest | Latest, Field(discriminator="op")]
+)
+
+
+class RecordSource(Protocol):
+    """Gives encoded records, or raises FlickerdError when it cannot just now."""
+
+    def history(self, topic: str, point: str, after_seq: int) -> Iterable[bytes]: ...
+
+    def latest(self) -> Iterable[bytes]: ...
+
+
+def answer(frames: list[bytes], source: RecordSource) -> bytes:
+    """The reply to one request, whatever it holds."""
+    if len(frames) != 1 or len(frames[0]) > MAX_REQUEST_BYTES:
+        return _error(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes. {USAGE}")
+    try:
+        request = _REQUEST.validate_json(frames[0])
+        if isinstance(request, Latest):
+            return _records(list(source.latest()), more=False)
+        bodies = source.history(request.topic, request.point, request.after_seq)
+        return _page(bodies, min(request.limit, MAX_REPLY_RECORDS))
+    except ValidationError as error:
+        first = error.errors()[0]
+        return _error(
+            f"Bad {'.'.join(map(str, first['loc'][1:])) or 'request'}: {first['msg']}. {USAGE}"
+        )
+    except FlickerdError as error:
+        return _error(str(error))
+
+
+class QueryServer:
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], gate: Authenticator, endpoint: str
+    ) -> None:
+        self.socket = context.socket(zmq.ROUTER)
+        self.socket.sndhwm = self.socket.rcvhwm = QUEUE_MESSAGES
+        self.socket.maxmsgsize = MAX_FRAME_BYTES
+        self.endpoint = gate.bind(self.socket, "publish.query", endpoint)
+        self.answered = 0
+
+    def serve(self, source: RecordSource) -> None:
+        for _ in range(REQUESTS_PER_TURN):
+            if not self.socket.poll(0):
+                return
+            frames = self.socket.recv_multipart()
+            # REQ ends its envelope with an empty frame. A DEALER may send none.
+            body = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+            self.socket.send_multipart([*frames[:body], answer(frames[body:], source)])
+            self.answered += 1
+
+
+def _page(bodies: Iterable[bytes], limit: int) -> bytes:
+    page: list[bytes] = []
+    size = 0
+    for body in bodies:
+        size += len(body)
+        if len(page) == limit or (page and size > MAX_REPLY_BYTES):
+            return _records(page, more=True)
+        page.append(body)
+    return _records(page, more=False)
+
+
+def _records(bodies: list[bytes], more: bool) -> bytes:
+    return b'{"records":[%b],"more":%b}' % (b",".join(bodies), b"true" if more else b"false")
+
+
+def _error(message: str) -> bytes:
+    return json.dumps({"error": message}).encode()

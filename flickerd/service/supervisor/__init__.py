@@ -1,0 +1,1 @@
+"""The main process, which runs the others."""

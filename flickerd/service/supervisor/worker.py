@@ -1,0 +1,119 @@
+"""Keeps a worker process running, passes on its records, and knows how each point is."""
+
+from collections.abc import Mapping, Sequence
+
+import structlog
+import zmq
+
+from flickerd.config.schema import Config
+from flickerd.measure.settings import Curve
+from flickerd.records import Record
+from flickerd.service.ipc.messages import (
+    Crashed,
+    PointFailed,
+    PointReport,
+    Reconfigure,
+    Results,
+    State,
+    Topics,
+    WorkerJob,
+)
+from flickerd.service.ipc.process import ChildProcess
+from flickerd.service.publish.outputs import Outputs
+from flickerd.service.supervisor.card import CardSupervisor
+
+log = structlog.get_logger()
+
+
+class WorkerSupervisor:
+    def __init__(
+        self,
+        config: Config,
+        curves: Mapping[str, Mapping[str, Curve]],
+        cards: Sequence[CardSupervisor],
+        outlet: Outputs,
+        poller: zmq.Poller,
+    ) -> None:
+        self.process = ChildProcess(poller, "worker")
+        self.reports: dict[str, PointReport] = {}
+        self._config, self._curves, self._cards, self._outlet = config, curves, cards, outlet
+        self._card_of = {point: card for card in cards for point in card.incidents}
+        self._states: dict[str, State] = {}
+        self._settled: set[str] = set()
+        self._outages: dict[str, str] = {}
+        self._topics: Topics | None = None
+        self._traceback: str | None = None
+        for point, card in self._card_of.items():
+            if (state := outlet.saved_state(point)) is not None:
+                self._states[point] = state
+                card.note_restart("the service has started again", "service", point)
+
+    def problem(self, point: str) -> str | None:
+        if self.process.quiet:
+            return "the worker process is not responding"
+        return self._outages.get(point)
+
+    def start_if_due(self) -> None:
+        if not self.process.due:
+            return
+        queues = {card.device: card.queue_out.fileno() for card in self._cards}
+        job = WorkerJob(self._config, queues, self._curves, self._states, frozenset(self._settled))
+        self._topics = self._traceback = None
+        try:
+            self.process.start(job, list(queues.values()))
+        except OSError as error:
+            self._lost(f"could not start: {error.strerror}")
+
+    def reconfigure(self, config: Config) -> None:
+        self._config = config
+        self.process.tell(Reconfigure(config))
+
+    def pass_on_subscriptions(self) -> None:
+        topics = Topics({point: self._outlet.wanted(point) for point in self._card_of})
+        if topics != self._topics:
+            self._topics = topics
+            self.process.tell(topics)
+
+    def attend(self, *, stopping: bool) -> None:
+        records: list[Record] = []
+        states: dict[str, State] = {}
+        for message in self.process.messages():
+            if isinstance(message, Results):
+                records += message.records
+                states |= message.states
+                for point, report in message.points.items():
+                    self._reported(point, report)
+            elif isinstance(message, PointFailed):
+                self._point_failed(message)
+            elif isinstance(message, Crashed):
+                self._traceback = message.traceback
+        if records or states:
+            self._states |= states
+            self._outlet.send(records, states)
+        ending = self.process.reap()
+        if ending and not stopping:
+            self._lost(ending)
+
+    def _reported(self, point: str, report: PointReport) -> None:
+        known = self.reports[point].warnings if point in self.reports else ()
+        for warning in report.warnings:
+            if warning not in known:
+                log.warning(warning, point=point)
+        if report.settled and point not in self._settled:
+            self._settled.add(point)
+            log.info("measuring", point=point)
+        self.reports[point] = report
+        self._outages.pop(point, None)
+
+    def _point_failed(self, failure: PointFailed) -> None:
+        cause = failure.traceback.splitlines()[-1]
+        message = f"the measurement failed ({cause}), and is being started again"
+        self._outages[failure.point] = message
+        if self._card_of[failure.point].note_restart(message, "pipeline", failure.point):
+            log.error(message, point=failure.point, exception=failure.traceback)
+
+    def _lost(self, ending: str) -> None:
+        message = f"the worker process {ending}, and is being replaced"
+        self._outages = dict.fromkeys(self._card_of, message)
+        if sum(card.note_restart(message, "worker") for card in self._cards):
+            log.error(message, exception=self._traceback)

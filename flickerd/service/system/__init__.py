@@ -1,0 +1,1 @@
+"""Signals, logs and systemd."""

@@ -1,0 +1,157 @@
+"""Consecutive files as one run of samples, in primary units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from flickerd._base.blocks import NS, Block, Floats, Timebase
+from flickerd.errors import InputError
+from flickerd.sources.files.raw import Raw
+from flickerd.sources.files.recording import MAX_VALUE, TIME_RANGE_NS, Recording
+from flickerd.sources.files.units import split_unit, to_primary
+
+_RATE_TOLERANCE = 5e-3
+# How far a recorder's sample clock may drift from the clock that dates its files.
+_CLOCK_TOLERANCE = 100e-6
+
+
+class Joined:
+    """Files with start times are put in order, and the others follow on in the order given."""
+
+    def __init__(self, recordings: Sequence[Recording]) -> None:
+        self.files = [file for file in recordings if file.rows]
+        if not self.files:
+            raise recordings[0].error("it holds no samples. Record or export it again.")
+        self.skipped = [file for file in recordings if not file.rows]
+        for file in self.files:
+            if doubt := file.rate_doubt or file.date_doubt:
+                raise file.error(doubt)
+            self._check_match(file)
+        starts = {file.start_ns for file in self.files}
+        self._placed = self.files[0].dated or len(starts) == len(self.files)
+        if self._placed:
+            self.files.sort(key=_order)
+            for before, after in pairwise(self.files):
+                if _order(before) == _order(after):
+                    raise _overlap(before, after, "start at the same time")
+        self.head = self.files[0]
+        self.channels, self.rate_hz = self.head.channels, self.head.rate_hz
+        self.rows = sum(file.rows for file in self.files)
+        more = f" and {len(self.files) - 1} more" if len(self.files) > 1 else ""
+        self.name, self.label = f"{self.head.path}{more}", f"{self.head.path.name}{more}"
+
+    def _check_match(self, file: Recording) -> None:
+        head = self.files[0]
+        if sorted(_names(file)) != sorted(_names(head)):
+            listed = [", ".join(c.name for c in each.channels[:12]) for each in (head, file)]
+            difference = f"different channels ({listed[0]}; and {listed[1]})"
+        elif abs(file.rate_hz / head.rate_hz - 1) > _RATE_TOLERANCE:
+            difference = f"different sample rates ({head.rate_hz:g} and {file.rate_hz:g} Hz)"
+        elif isinstance(file, Raw) != isinstance(head, Raw) or file.calibrated != head.calibrated:
+            difference = "different scales: only one is in volts and amperes"
+        elif file.dated != head.dated:
+            difference = "different time axes: only one has a start time"
+        else:
+            return
+        raise InputError(
+            f"{head.path} and {file.path} cannot be joined: they have {difference}. "
+            "Analyze them separately."
+        )
+
+    def _locate(self, file: Recording, channels: Sequence[int]) -> tuple[list[int], Floats]:
+        """Where one file keeps these channels, and its factors to primary units."""
+        names, own = _names(self.head), _names(file)
+        places = [k if own == names else own.index(names[k]) for k in channels]
+        return places, np.array([[to_primary(file.channels[k])] for k in places])
+
+    def glimpses(self, count: int, rows: int) -> Iterator[Floats]:
+        """Short stretches of every channel, spread evenly over the whole run."""
+        count = max(1, min(count, self.rows // rows))
+        ends = np.cumsum([file.rows for file in self.files])
+        for k in range(count):
+            row = k * self.rows // count
+            index = int(np.searchsorted(ends, row, side="right"))
+            file = self.files[index]
+            places, factors = self._locate(file, range(len(self.channels)))
+            fraction = 1 - float(ends[index] - row) / file.rows
+            yield _scaled(file.glimpse(fraction, rows)[places], factors)
+
+    def blocks(self, channels: Sequence[int], start_ns: int) -> Iterator[Block]:
+        """The run, with its first sample at `start_ns`."""
+        last: tuple[Recording, Block] | None = None
+        shift_ns = start_ns - self.head.start_ns
+        for file in self.files:
+            places, factors = self._locate(file, channels)
+            offset, nudge_ns, reason = 0, 0, None
+            for k, block in enumerate(file.blocks(places)):
+                if k == 0 and last:
+                    late_ns = block.timebase.utc_ns(block.first) + shift_ns
+                    late_ns -= last[1].timebase.utc_ns(last[1].end)
+                    offset, nudge_ns, reason = self._seam(
+                        last[0], file, last[1].end - block.first, late_ns
+                    )
+                    if reason and late_ns < 0:
+                        block = replace(block, clock_step_s=late_ns / NS)
+                own = block.timebase
+                timebase = Timebase(
+                    own.anchor_sample + offset, own.anchor_ns + shift_ns + nudge_ns, own.rate_hz
+                )
+                block = replace(
+                    block,
+                    samples=_scaled(block.samples, factors),
+                    first=block.first + offset,
+                    timebase=timebase,
+                    gap_reason=block.gap_reason or (reason if k == 0 else None),
+                )
+                if timebase.utc_ns(block.end) not in TIME_RANGE_NS:
+                    raise file.error("its times run outside the years 1900 to 2200. Correct them.")
+                last = file, block
+                yield block
+
+    def _seam(
+        self, before: Recording, after: Recording, follow: int, late_ns: int
+    ) -> tuple[int, int, str | None]:
+        """What to add to the next file's counts and times, and the reason for a gap between.
+
+        Adding `follow` would make its count follow on, and it starts `late_ns` after that.
+        """
+        if isinstance(before, Raw) and isinstance(after, Raw):
+            same_run = before.header.run == after.header.run
+            return 0, 0, None if same_run else "the recording was restarted"
+        late = late_ns * after.rate_hz / NS
+        if not self._placed or abs(late) < 0.5:
+            return follow, -late_ns, None
+        slack_s = _CLOCK_TOLERANCE * before.rows / before.rate_hz
+        if before.start_ns % 10**6 == after.start_ns % 10**6 == 0:
+            slack_s += 1e-3
+        # Drift between two clocks leaves any fraction of a sample. Lost samples leave none.
+        whole = late > 0 and abs(late - round(late)) / after.rate_hz < 2e-6
+        if abs(late_ns) / NS < slack_s and not whole:
+            return follow, 0, None
+        if late < 0:
+            raise _overlap(before, after, f"overlap by {-late_ns / NS:.6g} s")
+        return follow + round(late), 0, "time is missing between two files"
+
+
+def _scaled(samples: Floats, factors: Floats) -> Floats:
+    if not (samples.size and samples.min() > -MAX_VALUE and samples.max() < MAX_VALUE):
+        samples = np.where(np.abs(samples) < MAX_VALUE, samples, np.nan)
+    return np.ascontiguousarray(samples if (factors == 1).all() else samples * factors)
+
+
+def _names(file: Recording) -> list[str]:
+    return [split_unit(channel.name)[0].lower() for channel in file.channels]
+
+
+def _order(file: Recording) -> tuple[int, int]:
+    # A clock that was stepped back must not reorder the service's own files.
+    return (file.header.run, file.header.part) if isinstance(file, Raw) else (file.start_ns, 0)
+
+
+def _overlap(before: Recording, after: Recording, how: str) -> InputError:
+    return InputError(
+        f"{before.path} and {after.path} {how}, so they cannot be one run. "
+        "Leave one out, or analyze them separately."
+    )

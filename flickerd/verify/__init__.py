@@ -1,0 +1,1 @@
+"""Checks that a user runs on the meter and the card."""

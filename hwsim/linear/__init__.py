@@ -1,0 +1,1 @@
+"""Circuits of resistors and inductors, solved in closed form."""

@@ -1,0 +1,1 @@
+"""NI's driver and its gRPC Device Server, over the simulated cards."""

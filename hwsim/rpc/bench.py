@@ -1,0 +1,95 @@
+"""Puts cards together from the options of `hwsim serve`."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from flickerd.errors import InputError
+from hwsim.circuit import Circuit
+from hwsim.daq.card import SimulatedCard
+from hwsim.daq.clock import Pace
+from hwsim.daq.faults import LARGEST_PPM, Schedule, parse
+from hwsim.daq.inputs import CircuitInputs, Inputs, Replay
+from hwsim.rpc.driver import Driver
+from hwsim.scenario import DEVICE_NAME, Scenario
+
+_FASTEST = 1e6
+_WIRE = re.compile(r"(?:(\w+)/)?ao([01]):(?:\1/)?ai([0-7])")
+
+
+def assemble(
+    signal: Scenario | Path,
+    *,
+    speed: str = "1",
+    faults: Sequence[str] = (),
+    clock_ppm: float = 0,
+    loopback: Sequence[str] = (),
+    devices: Sequence[str] = (),
+    announce: Callable[[str], None] = print,
+) -> Driver:
+    """`signal` is a scenario, or a file to replay."""
+    if not abs(clock_ppm) <= LARGEST_PPM:
+        raise InputError(f"--clock-ppm {clock_ppm:g}: give an error within ±{LARGEST_PPM}")
+    pace, parsed = Pace(_speed(speed)), [parse(spec) for spec in faults]
+    inputs = _renamed(_inputs(signal), devices)
+    wires = [_wire(spec, next(iter(inputs))) for spec in loopback]
+    for device in [fault.device for fault in parsed] + [wire[0] for wire in wires]:
+        if device and device.lower() not in map(str.lower, inputs):
+            raise InputError(f"there is no card {device}; use one of {', '.join(inputs)}")
+    seed = signal.seed if isinstance(signal, Scenario) else 0
+    cards = []
+    for name, connected in inputs.items():
+        looped = {ai: ao for device, ao, ai in wires if device.lower() == name.lower()}
+        schedule = Schedule(name, parsed, announce)
+        cards.append(SimulatedCard(name, connected, pace, schedule, clock_ppm, looped, seed))
+    return Driver(cards)
+
+
+def describe(driver: Driver) -> str:
+    """A line for each input that has something on it."""
+    lines = []
+    for card in driver.cards:
+        looped = {k: f"{card.name}/ao{output}" for k, output in card.loopback.items()}
+        wiring = sorted((card.inputs.wiring | looped).items())
+        lines += [f"{card.name}/ai{k}: {what}" for k, what in wiring]
+    return "\n".join(lines)
+
+
+def _inputs(signal: Scenario | Path) -> dict[str, Inputs]:
+    if isinstance(signal, Path):
+        return {"Dev1": Replay(signal)}
+    # A circuit each, since cards that are read at different paces need different frames.
+    wirings = Circuit(signal).wiring.items()
+    return {device: CircuitInputs(Circuit(signal), wiring) for device, wiring in wirings}
+
+
+def _renamed(inputs: Mapping[str, Inputs], devices: Sequence[str]) -> dict[str, Inputs]:
+    """Cards beyond those of the scenario are wired as its cards are, in turn."""
+    names, wired = [*devices, *list(inputs)[len(devices) :]], list(inputs.values())
+    if len({name.lower() for name in names}) < len(names) or not all(
+        re.fullmatch(DEVICE_NAME, name) for name in names
+    ):
+        raise InputError(
+            f"--device: give each card its own name, like Dev2, not {', '.join(names)}"
+        )
+    return {name: wired[k % len(wired)] for k, name in enumerate(names)}
+
+
+def _speed(text: str) -> float:
+    if text == "max":
+        return float("inf")
+    try:
+        if 0 < float(text) <= _FASTEST:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f"--speed {text}: give max, or a number above 0 and up to {_FASTEST:.0f}")
+
+
+def _wire(spec: str, first_device: str) -> tuple[str, int, int]:
+    if not (match := _WIRE.fullmatch(spec)):
+        raise InputError(
+            f"--loopback {spec}: name ao0 or ao1 and an input of the same card, "
+            "as in ao0:ai7 or Dev2/ao0:ai7"
+        )
+    return match[1] or first_device, int(match[2]), int(match[3])

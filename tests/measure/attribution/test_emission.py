@@ -1,0 +1,200 @@
+"""Against the simulator's truth. `benchmarks/attribution.py` runs many more seeds."""
+
+import numpy as np
+import pytest
+
+from flickerd.config.schema import Thevenin
+from hwsim import catalog
+from hwsim.circuit import Circuit
+from tests.support.attribution import BASE_VA, VOLTS, Case, ohm
+from tests.support.measuring import RATE_HZ, impedance_of, measure, of, seconds_in, settings_for
+
+
+def circuit_of(*loads, **source):
+    source = {"voltage_v": 1.04 * VOLTS, "ohm": ohm(0.04, 80), **source}
+    scales = {"voltage_scale": 15000, "current_scale": 400}
+    return Circuit(
+        catalog.load({"source": source, "feeder": {"ohm": [0.4, 1.1]}, "load": loads, **scales})
+    )
+
+
+def run(samples, **changes):
+    settings = {"nominal_v": VOLTS, "base_va": BASE_VA, "has_i": True, "settle_s": 30}
+    return measure(samples, settings_for(**settings | changes))
+
+
+STEADY = {"name": "own", "ohm": ohm(1, 25)}
+STEPPING = {**STEADY, "step": {"ohm": ohm(0.8, 25), "changes_per_minute": 109}}
+UPSTREAM = [{"shape": "rectangular", "percent": 3, "hz": 0.71}]
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "tolerance", "directions"),
+    [
+        ("stepping", 0, 0.03, ["downstream"]),
+        ("stepping", 5, 0.03, ["downstream"]),
+        ("stepping", 104, 0.03, ["downstream"]),
+        ("upstream", 0, 0.03, ["both"]),
+        ("upstream", 4, 0.03, ["both"]),
+        ("furnaces", 0, 0.05, ["upstream", "both"]),
+        ("furnaces", 1, 0.05, ["both"]),
+        ("furnaces", 2, 0.05, ["downstream"]),
+    ],
+)
+def test_impedance_emission_and_background_are_the_true_ones(kind, seed, tolerance, directions):
+    case = Case.of(kind, seed)
+    record, events, error = case.run()
+    assert error <= min(tolerance, record.thevenin.uncertainty_pct / 100)
+    assert record.emission == pytest.approx(case.emission, rel=tolerance)
+    assert record.background == pytest.approx(case.background, rel=tolerance, abs=0.06)
+    assert record.direction in directions
+    assert events == []
+
+
+def test_a_steady_load_beside_a_furnace_is_not_blamed():
+    record, _, _ = Case.of("steady", 0).run()
+    assert record.thevenin.state == "initial"
+    assert record.emission < 0.05 * record.pst
+    assert (record.direction, record.cautions) == ("upstream", ["impedance_unsettled"])
+
+
+def test_a_halved_impedance_is_found_within_a_minute():
+    record, events, error = Case.of("halving", 1).run()
+    assert error < 0.05
+    assert record.emission <= 1.05 * record.pst
+    assert [event.kind for event in events] == ["impedance_change"]
+    assert "impedance_unsettled" in record.cautions
+
+
+@pytest.mark.parametrize("rate_hz", [1920, 2000])
+@pytest.mark.parametrize("orders", [(), (5, 7)])
+def test_the_loads_own_switching_spikes_are_not_background(rate_hz, orders):
+    load = {**STEADY, "step": {"ohm": ohm(0.75, 25), "changes_per_minute": 4787}}
+    circuit = circuit_of(load, harmonics=[{"order": order, "percent": 3} for order in orders])
+    (record,) = of(run(circuit.record(rate_hz, 60, ["v2", "i"]), rate_hz=rate_hz), "flicker")
+    assert record.emission == pytest.approx(record.pst, rel=0.03)
+    assert record.background < 0.06
+
+
+def test_a_ripple_control_signal_is_not_taken_for_spikes():
+    circuit = circuit_of(STEPPING, harmonics=[{"order": 4.3, "percent": 2}])
+    (record,) = of(run(circuit.record(RATE_HZ, 60, ["v2", "i"])), "flicker")
+    assert record.emission == pytest.approx(record.pst, rel=0.03)
+    assert record.background < 0.06
+
+
+@pytest.mark.parametrize(
+    ("own_rate", "other_rate", "apart_s"), [(20, 20, 0.15), (110, 110, 0.06), (1620, 180, 0.005)]
+)
+def test_a_neighbour_that_keeps_time_with_the_load_does_not_bias_it(own_rate, other_rate, apart_s):
+    step = {"ohm": ohm(0.8, 25), "changes_per_minute": own_rate, "first_s": 0.3}
+    other = {"shape": "rectangular", "percent": 2, "changes_per_minute": other_rate}
+    circuit = circuit_of(
+        {**STEADY, "step": step},
+        modulation=[{**other, "first_s": 0.3 + apart_s}],
+        wander={"hz": 0.05},
+    )
+    (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
+    assert impedance_of(record) == pytest.approx(circuit.thevenin_ohm("own", 0), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("load", "other", "size"),
+    [
+        ({"step": {"ohm": ohm(0.8, 25), "changes_per_minute": 240}}, {}, 0.5),
+        ({"step": {"ohm": ohm(0.8, 25), "changes_per_minute": 240}}, {}, 1.15),
+        ({"step": {"ohm": ohm(0.8, 25), "changes_per_minute": 20}}, {}, 2),
+        ({"furnace": {"fluctuation_pct": 8}}, {"furnace": {"fluctuation_pct": 8}}, 0.5),
+    ],
+)
+def test_switching_in_the_network_is_found_within_a_minute(load, other, size):
+    neighbour = {**STEADY, "name": "other", "bus": "v1", **other}
+    switching = {"ohm": ohm(0.04 * size, 80), "at_s": [203.3]}
+    circuit = circuit_of({**STEADY, **load}, neighbour, switching=switching)
+    records = run(circuit.record(RATE_HZ, 263, ["v2", "i"]))
+    (event,) = of(records, "event")
+    (record,) = of(records, "flicker")
+    assert (event.kind, seconds_in(event.start)) == ("impedance_change", pytest.approx(173, abs=5))
+    error = abs(impedance_of(record) / circuit.thevenin_ohm("own", 263) - 1)
+    assert error < record.thevenin.uncertainty_pct / 100 < 0.1
+
+
+def test_a_constant_power_load_is_not_taken_for_a_source():
+    circuit = circuit_of({**STEADY, "constant_power": {}}, modulation=UPSTREAM)
+    (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
+    assert (record.thevenin.state, record.thevenin.r_ohm) == ("initial", None)
+    assert (record.dfl, record.emission, record.direction) == (None, None, "upstream")
+
+
+def test_an_idle_feeder_invents_no_impedance():
+    v2 = circuit_of(STEADY, modulation=UPSTREAM).record(RATE_HZ, 300, ["v2"])[0]
+    noise = np.random.default_rng(1).normal(0, 0.1, len(v2))
+    (record,) = of(run([v2, noise]), "flicker")
+    assert (record.thevenin.state, record.pst_i, record.direction) == ("initial", None, "upstream")
+
+
+def test_a_reversed_current_gives_a_warning_and_no_attribution():
+    samples = circuit_of(STEPPING).record(RATE_HZ, 90, ["v2", "i"]) * [[1], [-1]]
+    records = run(samples, thevenin=Thevenin(initial_ohm=(1, 5)))
+    (record,) = of(records, "flicker")
+    assert (record.thevenin.state, record.emission) == ("initial", None)
+    assert "wiring" in record.cautions
+    assert len(of(records, "event", kind="wiring")) == 1
+
+
+def test_the_estimate_goes_stale_when_the_load_stops_changing():
+    load = {**STEADY, "step": {"ohm": ohm(0.8, 25), "at_s": list(np.arange(1, 25, 1.037))}}
+    circuit = circuit_of(load)
+    first, second = of(run(circuit.record(RATE_HZ, 700, ["v2", "i"]), settle_s=15), "flicker")
+    assert (first.thevenin.state, second.thevenin.state) == ("tracking", "stale")
+    assert impedance_of(second) == pytest.approx(circuit.thevenin_ohm("own", 0), rel=0.03)
+    assert "impedance_unsettled" in second.cautions
+
+
+@pytest.mark.parametrize("method", ["regression", "threshold"])
+def test_faults_and_lost_samples_do_not_move_the_impedance(method):
+    levels = np.linspace(0.4, 0.97, 12)
+    dips = [{"at_s": 5 + 9.13 * k, "duration_s": 0.1, "level": x} for k, x in enumerate(levels)]
+    circuit = circuit_of(STEPPING, disturbance=dips)
+    samples = np.delete(circuit.record(RATE_HZ, 120, ["v2", "i"]), np.s_[::14_009], axis=1)
+    truth = circuit.thevenin_ohm("own", 0)
+    thevenin = Thevenin(method=method, initial_ohm=(truth.real, truth.imag), threshold_pu=0.1)
+    records = run(samples, thevenin=thevenin)
+    assert impedance_of(of(records, "flicker")[0]) == pytest.approx(truth, rel=0.01)
+    assert not of(records, "event", kind="impedance_change")
+
+
+@pytest.mark.parametrize("mismatch", [1, 1.002])
+def test_the_line_is_found_despite_mismatched_voltage_transformers(mismatch):
+    samples = circuit_of(STEPPING).record(RATE_HZ, 90, ["v2", "i", "v1"]) * [[1], [1], [mismatch]]
+    (record,) = of(run(samples, has_v1=True), "flicker")
+    assert complex(record.line.r_ohm, record.line.x_ohm) == pytest.approx(0.4 + 1.1j, rel=0.02)
+
+
+def test_a_dead_v1_gives_no_line():
+    samples = circuit_of(STEPPING).record(RATE_HZ, 40, ["v2", "i", "v1"]) * [[1], [1], [0]]
+    (record,) = of(run(samples, has_v1=True), "flicker")
+    assert (record.line, record.pst_v1) == (None, None)
+
+
+def test_values_are_referred_by_the_coefficient_and_the_cubic_law():
+    samples = circuit_of(STEPPING).record(RATE_HZ, 60, ["v2", "i"])
+    (record,) = of(run(samples, transfer_coefficient=0.0854, background_pst=0.1), "flicker")
+    assert record.referred.emission == pytest.approx(0.0854 * record.emission)
+    assert record.referred.tfl**3 == pytest.approx((0.0854 * record.dfl) ** 3 + 0.1**3)
+
+
+def test_three_phases_share_the_positive_sequence_impedance():
+    scenario = catalog.load("three-phase")
+    circuit, own = Circuit(scenario), scenario.load_names[0]
+    voltages = scenario.each_phase("v2")
+    samples = circuit.record(RATE_HZ, 200, voltages + scenario.each_phase("i"))
+    records = of(run(samples, phases=3), "flicker")
+    alone = Circuit(scenario.only(own)).record(RATE_HZ, 200, voltages)
+    truths = of(run(alone, phases=3, has_i=False), "flicker")
+    assert [record.phase for record in records] == ["a", "b", "c", "positive"]
+    assert impedance_of(records[3]) == pytest.approx(circuit.thevenin_ohm(own, 0), rel=0.05)
+    for record, truth in zip(records[:3], truths, strict=False):
+        assert record.emission == pytest.approx(truth.pst, rel=0.05)
+    assert records[3].pst is None
+    assert records[3].dfl == pytest.approx(truths[3].tfl, rel=0.15)

@@ -1,0 +1,137 @@
+import json
+import math
+import socket
+import tomllib
+
+import pytest
+import zmq
+
+from flickerd.errors import InputError
+from flickerd.records import Cycles, Live
+from flickerd.service.publish import security
+from flickerd.service.publish.outputs import Outputs
+from flickerd.store.reader import read_json
+from tests.support.docs import blocks
+from tests.support.outputs import (
+    START,
+    Station,
+    connected,
+    eventually,
+    flicker,
+    outlet_config,
+    status,
+)
+
+
+@pytest.fixture
+def station(tmp_path):
+    with Station(outlet_config(tmp_path)) as running:
+        yield running
+
+
+def live():
+    return Live(point="furnace1", start=START, end=START)
+
+
+def test_a_plain_subscriber_gets_two_frames_that_are_already_stored(station, tmp_path):
+    with connected(zmq.SUB, station.endpoint, subscribe=b"flicker/") as peer:
+        station.await_subscriber("flicker")
+        station.send(status(), flicker(tfl=math.nan, dfl=math.inf))
+        frame, body = peer.recv_multipart()
+        assert list(read_json(tmp_path, ["flicker"])) == [body]
+    assert frame == b"flicker/furnace1/"
+    record = json.loads(body)
+    assert (record["schema"], record["site"], record["seq"]) == (1, "north", 1)
+    assert (record["start"], record["end"]) == ("2026-01-05T00:00:00Z", "2026-01-05T00:10:00Z")
+    assert (record["pst"], record["tfl"], record["dfl"]) == (1.25, None, None)
+
+
+@pytest.mark.parametrize(
+    ("prefix", "furnace1", "furnace10"),
+    [
+        (b"", {"cycles", "live"}, {"cycles", "live"}),
+        (b"li", {"live"}, {"live"}),
+        (b"cycles/furnace1/", {"cycles"}, set()),
+    ],
+)
+def test_wanted_follows_prefixes_until_the_last_subscriber_goes(
+    station, prefix, furnace1, furnace10
+):
+    assert station.wanted() == set()
+    with connected(zmq.SUB, station.endpoint, subscribe=prefix):
+        assert eventually(station.wanted) == furnace1
+        with connected(zmq.SUB, station.endpoint, subscribe=prefix) as second:
+            second.subscribe(b"event/other/")
+            eventually(lambda: station.call(lambda o: o._publisher.wants("event", "other")))
+        assert (station.wanted(), station.wanted("furnace10")) == (furnace1, furnace10)
+    eventually(lambda: not station.wanted())
+
+
+def test_a_stalled_subscriber_misses_messages_and_holds_up_nobody(station):
+    bulky = Cycles(
+        point="furnace1", start=START, end=START, v2_rms=[], frequency_hz=[], x="." * 9999
+    )
+    with connected(
+        zmq.SUB, station.endpoint, 1, subscribe=b"cycles", rcvhwm=1, rcvbuf=65536
+    ) as stalled:
+        eventually(station.wanted)
+        station.send(*[bulky] * 4000)
+        with connected(zmq.SUB, station.endpoint, subscribe=b"flicker") as keen:
+            station.await_subscriber("flicker")
+            station.send(flicker())
+            assert keen.recv_multipart()[0] == b"flicker/furnace1/"
+        queued = 0
+        while stalled.poll(300):
+            queued += len(stalled.recv_multipart()) // 2
+    assert 0 < queued < 3000
+
+
+def test_status_says_how_far_each_stored_topic_has_got(station):
+    station.send(flicker(0), flicker(1), status())
+    newest = station.ask(op="latest")["records"][-1]
+    assert newest["last_seq"] == {"flicker": 2, "plt": 0, "event": 0, "spectrum": 0}
+
+
+def test_latest_holds_live_only_while_it_is_being_made(station):
+    with connected(zmq.SUB, station.endpoint, subscribe=b"live"):
+        eventually(station.wanted)
+        station.send(live())
+        assert [record["topic"] for record in station.ask(op="latest")["records"]] == ["live"]
+    eventually(lambda: not station.ask(op="latest")["records"])
+
+
+def test_publishing_goes_on_with_no_store(tmp_path):
+    (tmp_path / "file").touch()
+    with (
+        Station(outlet_config(tmp_path / "file")) as station,
+        connected(zmq.SUB, station.endpoint, subscribe=b"") as peer,
+    ):
+        station.await_subscriber()
+        station.send(flicker())
+        assert json.loads(peer.recv_multipart()[1])["seq"] == 1
+        assert "Cannot write" in station.call(lambda outlet: outlet.problem)
+        assert station.call(lambda outlet: outlet.counters)["store_backlog"] == 1
+
+
+def test_a_damaged_database_is_warned_of_in_status(tmp_path):
+    (tmp_path / "flickerd.db").write_text("not a database, but long enough to look for one in" * 9)
+    with Station(outlet_config(tmp_path)) as station:
+        station.send(status())
+        assert "set aside" in station.ask(op="latest")["records"][0]["warnings"][0]
+
+
+def test_a_port_in_use_is_named_and_nothing_is_left_bound(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        query = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
+        config = outlet_config(tmp_path, publish={"query": query})
+        with pytest.raises(InputError, match=rf"{query} \(publish.query\).*already in use"):
+            Outputs(config)
+    Outputs(config).close()
+
+
+def test_the_manuals_store_and_metrics_settings_are_accepted(tmp_path):
+    text = "".join(blocks("docs/store.md", "toml") + blocks("docs/metrics.md", "toml"))
+    config = outlet_config(tmp_path, **tomllib.loads(text))
+    assert config.store.retention_days
+    assert config.metrics
+    assert security.check(config) == []
