@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
+from enum import StrEnum
 from functools import cache
 from typing import Annotated, Any, Literal
 
@@ -35,6 +36,52 @@ Direction = Literal["downstream", "upstream", "both", "none"]
 State = Literal["starting", "settling", "measuring", "degraded"]
 STORED_TOPICS = ("flicker", "plt", "event", "spectrum")
 TOPICS = (*STORED_TOPICS, "cycles", "live", "status")
+
+
+# The records hold these as plain strings, so that a subscriber accepts a later release's names.
+class Flag(StrEnum):
+    """A reason to leave an interval out of statistics."""
+
+    GAP = "gap"
+    DIP = "dip"
+    SWELL = "swell"
+    INTERRUPTION = "interruption"
+    CLIPPED = "clipped"
+    PARTIAL = "partial"
+    CLOCK = "clock"
+
+
+class Caution(StrEnum):
+    """A reason to doubt some of an interval's values."""
+
+    IMPEDANCE_UNSETTLED = "impedance_unsettled"
+    FAST_FLUCTUATION = "fast_fluctuation"
+    WIRING = "wiring"
+
+
+class EventKind(StrEnum):
+    MISSED_SAMPLES = "missed_samples"
+    GAP = "gap"
+    DIP = "dip"
+    SWELL = "swell"
+    INTERRUPTION = "interruption"
+    CLIPPING = "clipping"
+    WIRING = "wiring"
+    IMPEDANCE_CHANGE = "impedance_change"
+    LIMIT = "limit"
+    CARD_ERROR = "card_error"
+    RESTART = "restart"
+    CLOCK_STEP = "clock_step"
+
+
+FLAG_OF_EVENT = {
+    EventKind.GAP: Flag.GAP,
+    EventKind.MISSED_SAMPLES: Flag.GAP,
+    EventKind.DIP: Flag.DIP,
+    EventKind.SWELL: Flag.SWELL,
+    EventKind.INTERRUPTION: Flag.INTERRUPTION,
+    EventKind.CLIPPING: Flag.CLIPPED,
+}
 
 
 def _null(description: str) -> Any:

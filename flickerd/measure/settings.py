@@ -31,6 +31,8 @@ class MeterSettings:
     phases: int = 1
     has_i: bool = False
     has_v1: bool = False
+    # The rows are a recorder's rms voltages and, with `has_i`, its P and then its Q.
+    rms_log: bool = False
     settle_s: float = 60.0
     thevenin: Thevenin = field(default_factory=Thevenin)
     transfer_coefficient: float | None = None
@@ -39,6 +41,8 @@ class MeterSettings:
     events: Events = field(default_factory=Events)
     # For each row, the size at which the converter runs out of range.
     full_scale: tuple[float, ...] | None = None
+    # For each row, the configured primary units for each volt at the card.
+    scales: tuple[float, ...] | None = None
     spectrum_parts: tuple[SpectrumPart, ...] = ()
     # By role: "weights", "flicker_curve", "dose_curve" or "uhp_curve".
     curves: Mapping[str, Curve] = field(default_factory=dict)
@@ -66,9 +70,20 @@ class MeterSettings:
             limits=point.limits,
             events=point.events,
             full_scale=tuple(abs(channel.scale) * card.range_v for channel in point.channels),
+            scales=tuple(channel.scale for channel in point.channels),
             spectrum_parts=point.spectrum.parts,
             curves=curves,
         )
+
+    @property
+    def interruption_v(self) -> float:
+        """Under this rms voltage the supply is off."""
+        return self.nominal_v * self.events.interruption_pct / 100
+
+    @property
+    def base_a(self) -> float:
+        """The base current, or 0 when there is no `base_va`."""
+        return (self.base_va or 0) / self.nominal_v
 
     @property
     def rows(self) -> int:

@@ -280,7 +280,7 @@ def _tuned(
         )
         of_file = ("oversample", "mains_hz", "lamp_v", "nominal_v", "phases", "has_i", "has_v1")
         settings = replace(
-            configured, full_scale=None, **{k: getattr(settings, k) for k in of_file}
+            configured, full_scale=None, scales=None, **{k: getattr(settings, k) for k in of_file}
         )
     thevenin = {"method": call.thevenin, "initial_ohm": call.initial_ohm}
     parts = settings.spectrum_parts
