@@ -184,6 +184,7 @@ class Plt(Header):
     pst: float | None = _null("Plt: the cubic mean of `pst`")
     tfl: float | None = _null("The cubic mean of `tfl`")
     dfl: float | None = _null("The cubic mean of `dfl`")
+    pst_from_rms: float | None = _null("The cubic mean of `pst_from_rms`")
     emission: float | None = _null("The cubic mean of `emission`")
     background: float | None = _null("The cubic mean of `background`")
     intervals: int = Field(description="How many went in; twelve when whole")

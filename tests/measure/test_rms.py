@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from flickerd._base.blocks import Block, Timebase
+from flickerd.config.schema import Limits
 from flickerd.errors import InputError
 from flickerd.measure.flicker.iec_tables import TABLE_5
 from flickerd.measure.rms import RmsLog
-from flickerd.measure.settings import MeterSettings
+from tests.support.measuring import of, settings_for
 from tests.support.recordings import analyze, write_csv
 
 POINTS = {rate: percent for rate, percent in TABLE_5[120, 60].items() if rate <= 1620}
@@ -19,8 +20,8 @@ def table_5_log(per_minute, log_hz, seconds=660):
     return np.sqrt(squared.reshape(1, -1, 960 // log_hz).mean(axis=2))
 
 
-def metered(log, log_hz, cuts=()):
-    meter = RmsLog(MeterSettings(rate_hz=log_hz, mains_hz=60, lamp_v=120, nominal_v=120))
+def metered(log, log_hz, cuts=(), **changes):
+    meter = RmsLog(settings_for(rate_hz=log_hz, rms_log=True, settle_s=60, **changes))
     timebase = Timebase(60 * log_hz, 0, log_hz)
     records = []
     for first, part in zip([0, *cuts], np.split(log, cuts, axis=1), strict=True):
@@ -57,6 +58,16 @@ def test_a_dip_and_a_gap_flag_their_interval_and_spare_the_next():
     assert [r.kind for r in records if r.topic == "event"] == ["gap", "interruption"]
     assert (first.flags, second.flags) == (["gap", "interruption"], [])
     assert second.pst_from_rms == pytest.approx(1, rel=0.05)
+
+
+def test_the_estimate_has_a_plt_and_is_judged_against_the_limits():
+    records = metered(table_5_log(110, 60, 7260), 60, limits=Limits(pst=0.9, plt=0.7))
+    (plt,) = of(records, "plt")
+    assert (plt.pst, plt.pst_from_rms) == (None, pytest.approx(1, rel=0.05))
+    events = of(records, "event", kind="limit")
+    assert [event.quantity for event in events] == ["pst"] * 12 + ["plt"]
+    assert events[-1].value == plt.pst_from_rms
+    assert all("estimated from rms" in event.message for event in events)
 
 
 def test_dfl_is_the_flicker_that_the_logged_power_causes(tmp_path):

@@ -1,34 +1,30 @@
 """`limit` events: a value of an unflagged interval above its configured limit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from flickerd.config.schema import Limits
-from flickerd.records import Event, Flicker, Plt
+from flickerd.records import Event, EventKind, Flicker, Plt
 
 
-def exceedances(records: Iterable[Flicker | Plt], limits: Limits) -> list[Event]:
-    events = []
+def exceedances(records: Iterable[Flicker | Plt], limits: Limits) -> Iterator[Event]:
+    """An rms log has no `pst`, so its estimate is judged instead, and the message says so."""
     for record in records:
-        if record.flags:
-            continue
-        if isinstance(record, Flicker):
-            checks = {"pst": limits.bus_pst, "emission_pst": limits.emission_pst}
-        else:
-            checks = {"plt": limits.bus_plt, "emission_plt": limits.emission_plt}
-        values = record.pst, record.emission
-        for (quantity, limit), value in zip(checks.items(), values, strict=True):
-            if limit is not None and value is not None and value > limit:
-                events.append(
-                    Event(
-                        point=record.point,
-                        phase=record.phase,
-                        start=record.start,
-                        end=record.end,
-                        kind="limit",
-                        message=f"{quantity} is {value:.2f}, over its limit of {limit:g}",
-                        quantity=quantity,
-                        value=value,
-                        limit=limit,
-                    )
+        term = "pst" if isinstance(record, Flicker) else "plt"
+        estimated = record.pst is None
+        total = record.pst_from_rms if estimated else record.pst
+        for quantity, value, limit, origin in (
+            (term, total, getattr(limits, f"bus_{term}"), ", estimated from rms," * estimated),
+            (f"emission_{term}", record.emission, getattr(limits, f"emission_{term}"), ""),
+        ):
+            if not record.flags and limit is not None and value is not None and value > limit:
+                yield Event(
+                    point=record.point,
+                    phase=record.phase,
+                    start=record.start,
+                    end=record.end,
+                    kind=EventKind.LIMIT,
+                    message=f"{quantity}{origin} is {value:.2f}, over its limit of {limit:g}",
+                    quantity=quantity,
+                    value=value,
+                    limit=limit,
                 )
-    return events

@@ -10,7 +10,8 @@ from flickerd.records import Flicker, Plt
 
 PLT_INTERVALS = 12  # IEC 61000-4-30
 _WINDOW_NS = PLT_INTERVALS * INTERVAL_NS
-_QUANTITIES = ("pst", "tfl", "dfl", "emission", "background")
+# Every float field of `Plt` is the cubic mean of the `Flicker` field of that name.
+_QUANTITIES = [name for name, field in Plt.model_fields.items() if field.annotation == float | None]
 _KEPT = {"point", "phase", "start", "end", "measured_s", "flags", "cautions", *_QUANTITIES}
 
 
