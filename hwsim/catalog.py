@@ -14,9 +14,11 @@ from pydantic_core import ErrorDetails
 from flickerd._base.encoding import decode
 from flickerd.errors import InputError
 from hwsim import standard
+from hwsim.plant.scenario import PlantScenario
 from hwsim.scenario import Scenario, ScenarioTable
 from hwsim.standard import Document
 
+AnyScenario = Scenario | PlantScenario
 DEFAULT = "two-furnaces"
 _LARGEST_FILE = 2**20
 
@@ -34,8 +36,8 @@ def load(
     overrides: Mapping[str, Any] | None = None,
     *,
     seed: int | None = None,
-) -> Scenario:
-    """A built-in name, a TOML file or its parsed contents.
+) -> AnyScenario:
+    """A built-in name, a TOML file or its parsed contents. One with `[[part]]` is a plant.
 
     Overrides have dotted keys, and name a list's item by its name or index:
     `{"load.furnace1.furnace.fluctuation_pct": 5, "source.wander": None}`.
@@ -50,7 +52,7 @@ def load(
     if seed is not None:
         document["seed"] = seed
     try:
-        return Scenario.model_validate(document)
+        return (PlantScenario if "part" in document else Scenario).model_validate(document)
     except ValidationError as error:
         # A misspelt key also shows as a missing one; the misspelling is the cause.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")

@@ -4,60 +4,56 @@
     for v1, v2, i in Circuit(scenario).blocks(1920, seconds=720, noise=True): ...
     true_emission = Circuit(scenario.only("furnace1")).blocks(1920, 720, ["v2"])
 
-A signal is `v1`, `v2`, a load's name for its current, or `i` for the first load's. With three
-phases, add `.a`, `.b` or `.c`. The source is a sine that rises through zero at t = 0.
+A signal is `v1`, `v2`, a load's or part's name for its current, or `i`: the first load's current,
+or in a plant the customer's. With three phases, add `.a`, `.b` or `.c`, or to a voltage `.ab`,
+`.bc` or `.ca`. The source is a sine that rises through zero at t = 0.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache, partial
-from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
-from hwsim.converter import RANGES_V, digitise
+from hwsim.catalog import AnyScenario
+from hwsim.converter import RANGES_V, REACH, decimate, digitise
 from hwsim.draws import Floats
-from hwsim.linear.frame import FRAME_S, Frame
-from hwsim.linear.network import Network
-from hwsim.linear.switching import segments
+from hwsim.linear.solver import LinearSolver
 from hwsim.scenario import Scenario
 
-# Pieces of this many samples stay in the processor's cache.
-_PIECE = 8192
 _USUAL_PEAK_V = 7
+# Before band-limiting, a waveform is sampled at least this often a cycle, and this many times
+# faster than is asked for.
+_FINE_PER_CYCLE = 256
+_LEAST_FACTOR = 4
+_FINE_PIECE = 2**15
+
+
+class WaveSolver(Protocol):
+    @property
+    def peak_a(self) -> float: ...
+
+    def at(self, times_s: Floats, places: Sequence[tuple[int, int]]) -> Floats: ...
+
+    def thevenin_ohm(self, load: str | None, at_s: float) -> complex: ...
 
 
 class Circuit:
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: AnyScenario) -> None:
         self.scenario = scenario
-        self._network = cache(partial(Network, scenario))
-        self._frame = lru_cache(3 * scenario.phases)(
-            partial(Frame, scenario, network=self._network)
-        )
-        every_load_stepped = 2 ** (len(scenario.load) + 1) - 2
-        networks = [self._network(position) for position in (0, every_load_stepped)]
-        if scenario.load and scenario.mode == "time":
-            for network in networks:
-                _ = network.modes  # A circuit that cannot be simulated is refused now.
+        self._solver = _solver(scenario)
         peak_v = math.sqrt(2) * scenario.source.voltage_v
-        peak_a = peak_v * max(np.abs(network.per_volt[2:]).max() for network in networks)
         self._voltage_scale = scenario.voltage_scale or _round_scale(peak_v)
-        self._current_scale = scenario.current_scale or _round_scale(2 * peak_a)
+        self._current_scale = scenario.current_scale or _round_scale(2 * self._solver.peak_a)
 
     def at(self, times_s: Floats, signals: Sequence[str] | None = None) -> Floats:
         """(signals, instants), with no filter before the sampling. Times must not decrease."""
-        places = [self.scenario.locate(name) for name in signals or self.scenario.default_signals]
-        values = np.empty((len(places), len(times_s)))
-        index = np.floor(times_s / FRAME_S)
-        cuts = {*range(0, len(index), _PIECE), *(np.flatnonzero(np.diff(index)) + 1), len(index)}
-        for low, high in pairwise(sorted(cuts)):
-            solved = {
-                phase: self._frame(phase, int(index[low])).at(times_s[low:high])
-                for phase in {phase for phase, _ in places}
-            }
-            for row, (phase, place) in enumerate(places):
-                values[row, low:high] = solved[phase][:, place]
-        return values
+        terms = [self.scenario.terms(name) for name in signals or self.scenario.default_signals]
+        differences = [row for row, places in enumerate(terms) if len(places) == 2]
+        places = [places[0] for places in terms] + [terms[row][1] for row in differences]
+        values = self._solver.at(times_s, places)
+        values[differences] -= values[len(terms) :]
+        return values[: len(terms)]
 
     def blocks(
         self,
@@ -68,14 +64,22 @@ class Circuit:
         block_s: float = 10,
         start_s: float = 0,
         noise: bool = False,
+        band_limited: bool = False,
     ) -> Iterator[Floats]:
-        """(signals, samples) blocks. With `noise`, as a card on its 10 V range would give them."""
+        """(signals, samples) blocks. With `noise`, as a card on its 10 V range would give them.
+
+        With `band_limited`, nothing aliases: a filter with no delay passes up to 0.35 of the rate.
+        """
         signals = signals or self.scenario.default_signals
         scales = np.array([[self.scale(name)] for name in signals])
         random = np.random.default_rng(self.scenario.seed)
         total, size = round(seconds * rate_hz), max(round(block_s * rate_hz), 1)
         for first in range(0, total, size):
-            block = self.at(start_s + np.arange(first, min(first + size, total)) / rate_hz, signals)
+            end = min(first + size, total)
+            if band_limited:
+                block = self._band_limited(rate_hz, start_s, first, end, signals)
+            else:
+                block = self.at(start_s + np.arange(first, end) / rate_hz, signals)
             yield digitise(block / scales, max(RANGES_V), random) * scales if noise else block
 
     def record(
@@ -86,19 +90,22 @@ class Circuit:
         *,
         start_s: float = 0,
         noise: bool = False,
+        band_limited: bool = False,
     ) -> Floats:
         """All the blocks in one array."""
-        return np.hstack(list(self.blocks(rate_hz, seconds, signals, start_s=start_s, noise=noise)))
+        blocks = self.blocks(
+            rate_hz, seconds, signals, start_s=start_s, noise=noise, band_limited=band_limited
+        )
+        return np.hstack(list(blocks))
 
     def thevenin_ohm(self, load: str | None = None, at_s: float = 0) -> complex:
-        """The true impedance that a load (the first by default) sees at its terminals."""
-        k = self.scenario.locate(self.scenario.each_phase(load or "i")[0])[1] - 2
-        position = segments(self.scenario, 0, at_s, at_s).position[0]
-        return self._network(int(position)).thevenin_ohm(k)
+        """The true impedance that a load (by default, the one whose current is i) sees."""
+        return self._solver.thevenin_ohm(load, at_s)
 
     def scale(self, signal: str) -> float:
-        """Volts or amperes for each volt at the card."""
-        return self._voltage_scale if self.scenario.locate(signal)[1] < 2 else self._current_scale
+        """Volts or amperes for each volt at the card. Between lines it is twice that to neutral."""
+        terms = self.scenario.terms(signal)
+        return self._voltage_scale * len(terms) if terms[0][1] < 2 else self._current_scale
 
     @property
     def wiring(self) -> dict[str, dict[str, str]]:
@@ -106,11 +113,31 @@ class Circuit:
         scenario = self.scenario
         if scenario.card:
             return {card.device: dict(card.inputs) for card in scenario.card}
-        quantities = ["v1", "v2", *(scenario.load_names or ["i"])]
+        quantities = scenario.quantities
         if scenario.phases == 3:
             quantities = quantities[1:3]
         signals = [name for quantity in quantities for name in scenario.each_phase(quantity)]
         return {"Dev1": {f"ai{k}": signal for k, signal in enumerate(signals[:8])}}
+
+    def _band_limited(
+        self, rate_hz: float, start_s: float, first: int, end: int, signals: Sequence[str]
+    ) -> Floats:
+        factor = max(math.ceil(_FINE_PER_CYCLE * self.scenario.mains_hz / rate_hz), _LEAST_FACTOR)
+        size = max(_FINE_PIECE // factor, 2 * REACH)
+        pieces = []
+        for low in range(first, end, size):
+            ticks = np.arange((low - REACH) * factor, (min(low + size, end) + REACH) * factor)
+            pieces.append(decimate(self.at(start_s + ticks / (rate_hz * factor), signals), factor))
+        return np.hstack(pieces)
+
+
+def _solver(scenario: AnyScenario) -> WaveSolver:
+    if isinstance(scenario, Scenario):
+        return LinearSolver(scenario)
+    # Only a plant needs numba, which is slow to import.
+    from hwsim.plant.solver import PlantSolver
+
+    return PlantSolver(scenario)
 
 
 def _round_scale(peak: float) -> float:

@@ -13,7 +13,7 @@ import typer
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
-    from hwsim.scenario import Scenario
+    from hwsim.catalog import AnyScenario
 
 app = typer.Typer(
     help="A simulated NI USB-6356 and the grid behind it.",
@@ -102,9 +102,13 @@ def record(
     scenario: ScenarioName = None,
     rate_hz: Annotated[int, typer.Option(min=1, max=1_250_000)] = 1920,
     signals: Annotated[
-        str | None, typer.Option(metavar="LIST", help="With commas. Default: v1,v2,i.")
+        str | None,
+        typer.Option(metavar="LIST", help="As in v2.ab,v2.bc,i.a,i.c. Default: v1,v2,i."),
     ] = None,
     noise: Annotated[bool, typer.Option("--noise", help="Add the card's noise and steps.")] = False,
+    band_limited: Annotated[
+        bool, typer.Option("--band-limited", help="Filter before sampling, as the card does not.")
+    ] = False,
     seed: Seed = None,
     overrides: Overrides = None,
 ) -> None:
@@ -118,8 +122,10 @@ def record(
     names = [name.strip() for name in signals.split(",")] if signals else None
     names = names or circuit.scenario.default_signals
     for name in names:
-        circuit.scenario.locate(name)
-    blocks = circuit.blocks(rate_hz, seconds, names, block_s=2**15 / rate_hz, noise=noise)
+        circuit.scenario.terms(name)
+    blocks = circuit.blocks(
+        rate_hz, seconds, names, block_s=2**15 / rate_hz, noise=noise, band_limited=band_limited
+    )
     write(out, blocks, rate_hz, len(names), round(seconds * rate_hz))
     print(f"{out}: {seconds:g} s of {', '.join(names)} at {rate_hz} Hz", file=sys.stderr)
 
@@ -154,7 +160,7 @@ def scenarios(
             print(f"{name:28} {description}{more}")
 
 
-def _scenario(scenario: str | None, overrides: list[str] | None, seed: int | None) -> "Scenario":
+def _scenario(scenario: str | None, overrides: list[str] | None, seed: int | None) -> "AnyScenario":
     from hwsim import catalog
 
     changes = catalog.parse_overrides(overrides or ())

@@ -6,8 +6,9 @@
 Impedances are `[R, X]` in ohms at the mains frequency. `catalog.load` reads files and names.
 """
 
+from abc import abstractmethod
 from collections.abc import Collection
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -21,6 +22,7 @@ Rate = Annotated[float, Field(ge=0.001, le=12_000)]
 InputName = Annotated[str, Field(pattern=r"^ai[0-7]$")]
 PHASES = "abc"
 DEVICE_NAME = r"^[A-Za-z]\w*$"
+_BETWEEN_LINES = [f"{bus}.{lines}" for bus in ("v1", "v2") for lines in ("ab", "bc", "ca")]
 
 
 class ScenarioTable(BaseModel):
@@ -105,6 +107,9 @@ class Source(ScenarioTable):
     switching: Switching | None = None
     unbalance_pct: float = Field(default=0, ge=0, le=100, description="Negative sequence")
 
+    def steady(self) -> Self:
+        return self.model_copy(update={"modulation": (), "disturbance": ()})
+
 
 class Feeder(ScenarioTable):
     ohm: SeriesOhm = (0, 0)
@@ -145,17 +150,17 @@ class CardWiring(ScenarioTable):
     inputs: dict[InputName, str]
 
 
-class Scenario(ScenarioTable):
+class ScenarioBase(ScenarioTable):
+    """What linear circuits and plants share: the mains, the supply, and the signals' names."""
+
     description: str = ""
     mains_hz: Literal[50, 60] = 60
-    mode: Literal["time", "phasor"] = "time"
     phases: Literal[1, 3] = 1
     seed: int = Field(default=0, ge=0)
     voltage_scale: Positive | None = None
     current_scale: Positive | None = None
     source: Source
     feeder: Feeder = Feeder()
-    load: tuple[Load, ...] = Field(default=(), max_length=8)
     card: tuple[CardWiring, ...] = ()
 
     @model_validator(mode="after")
@@ -165,12 +170,17 @@ class Scenario(ScenarioTable):
                 raise ValueError(f"each of {', '.join(names)} needs a name of its own")
         for card in self.card:
             for signal in card.inputs.values():
-                self.locate(signal)
+                self.terms(signal)
         return self
 
     @property
-    def load_names(self) -> list[str]:
-        return [load.name for load in self.load]
+    @abstractmethod
+    def load_names(self) -> list[str]: ...
+
+    @property
+    def quantities(self) -> list[str]:
+        """What is solved on each phase. The third is also called `i`."""
+        return ["v1", "v2", *(self.load_names or ["i"])]
 
     @property
     def line_ohm(self) -> complex:
@@ -179,20 +189,36 @@ class Scenario(ScenarioTable):
 
     @property
     def default_signals(self) -> list[str]:
-        """v1, v2 and the first load's current, each with all of its phases."""
+        """v1, v2 and i, each with all of its phases."""
         return [name for signal in ("v1", "v2", "i") for name in self.each_phase(signal)]
 
     def each_phase(self, signal: str) -> list[str]:
         return [signal] if self.phases == 1 else [f"{signal}.{phase}" for phase in PHASES]
 
     def locate(self, signal: str) -> tuple[int, int]:
-        """A signal's phase, and its place among v1, v2 and the loads' currents."""
-        quantities = ["v1", "v2", *(self.load_names or ["i"])]
-        for place, quantity in (*enumerate(quantities), (2, "i")):
+        """A signal's phase, and its place among the quantities."""
+        for place, quantity in (*enumerate(self.quantities), (2, "i")):
             if signal in (names := self.each_phase(quantity)):
                 return names.index(signal), place
-        known = ", ".join(name for quantity in quantities for name in self.each_phase(quantity))
-        raise InputError(f"there is no signal {signal!r}; use one of {known}")
+        known = [name for quantity in self.quantities for name in self.each_phase(quantity)]
+        known += _BETWEEN_LINES if self.phases == 3 else ()
+        raise InputError(f"there is no signal {signal!r}; use one of {', '.join(known)}")
+
+    def terms(self, signal: str) -> list[tuple[int, int]]:
+        """Where a signal is, and for a voltage between lines where the one to subtract is."""
+        if self.phases == 3 and signal in _BETWEEN_LINES:
+            bus, lines = signal.split(".")
+            return [self.locate(f"{bus}.{phase}") for phase in lines]
+        return [self.locate(signal)]
+
+
+class Scenario(ScenarioBase):
+    mode: Literal["time", "phasor"] = "time"
+    load: tuple[Load, ...] = Field(default=(), max_length=8)
+
+    @property
+    def load_names(self) -> list[str]:
+        return [load.name for load in self.load]
 
     def frozen(self, names: Collection[str]) -> Self:
         """The same run with the named loads, or "source", steady. No random draw changes.
@@ -201,11 +227,9 @@ class Scenario(ScenarioTable):
         and the switching of its impedance.
         """
         self._check_names(names)
-        steady: dict[str, Any] = {"modulation": (), "disturbance": ()} if "source" in names else {}
+        source = self.source.steady() if "source" in names else self.source
         loads = tuple(_steady(load) if load.name in names else load for load in self.load)
-        return self.model_copy(
-            update={"source": self.source.model_copy(update=steady), "load": loads}
-        )
+        return self.model_copy(update={"source": source, "load": loads})
 
     def only(self, name: str) -> Self:
         """All frozen but this load: Pst(v2) of this run is the load's true emission."""

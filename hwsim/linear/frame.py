@@ -82,7 +82,7 @@ class Frame:
         whole = place.astype(np.int32)
         columns = (whole + self._network_of[segment] * points)[:, None] + np.arange(-1, 3)
         interpolate = sparse.csr_array(
-            (_cubic(place - whole).ravel(), columns.ravel(), np.arange(0, 4 * count + 1, 4)),
+            (cubic_weights(place - whole).ravel(), columns.ravel(), np.arange(0, 4 * count + 1, 4)),
             shape=(count, points * len(self._networks)),
         )
         shift_rad = self._segments.shift_rad[segment]
@@ -143,7 +143,7 @@ def _decay(since_s: Floats, tau_s: Floats) -> Floats:
     return np.exp(-np.minimum(since_s[:, None] / tau_s, 60))
 
 
-def _cubic(x: Floats) -> Floats:
+def cubic_weights(x: Floats) -> Floats:
     """Lagrange's weights for the points at -1, 0, 1 and 2."""
     inner, outer = x * (x - 1) / 6, (x + 1) * (x - 2) / 2
     return np.stack([inner * (2 - x), outer * (x - 1), -outer * x, inner * (x + 1)], axis=1)

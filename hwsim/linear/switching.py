@@ -54,7 +54,7 @@ def segments(scenario: Scenario, phase: int, start_s: float, end_s: float) -> Se
 
     schedules = [("source", source.switching), *((load.name, load.step) for load in scenario.load)]
     switches = [
-        (bit, snapped(_changes(scenario, name, changes, start_s, end_s)))
+        (bit, snapped(scheduled(scenario, name, changes, start_s, end_s)))
         for bit, (name, changes) in enumerate(schedules)
         if changes
     ]
@@ -82,7 +82,7 @@ def segments(scenario: Scenario, phase: int, start_s: float, end_s: float) -> Se
     return Segments(times_s, position, level, shift_rad)
 
 
-def _changes(
+def scheduled(
     scenario: Scenario, name: str, changes: Changes, start_s: float, end_s: float
 ) -> Toggles:
     if changes.changes_per_minute is None:

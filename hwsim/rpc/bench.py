@@ -5,20 +5,21 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from flickerd.errors import InputError
+from hwsim.catalog import AnyScenario
 from hwsim.circuit import Circuit
 from hwsim.daq.card import SimulatedCard
 from hwsim.daq.clock import Pace
 from hwsim.daq.faults import LARGEST_PPM, Schedule, parse
 from hwsim.daq.inputs import CircuitInputs, Inputs, Replay
 from hwsim.rpc.driver import Driver
-from hwsim.scenario import DEVICE_NAME, Scenario
+from hwsim.scenario import DEVICE_NAME
 
 _FASTEST = 1e6
 _WIRE = re.compile(r"(?:(\w+)/)?ao([01]):(?:\1/)?ai([0-7])")
 
 
 def assemble(
-    signal: Scenario | Path,
+    signal: AnyScenario | Path,
     *,
     speed: str = "1",
     faults: Sequence[str] = (),
@@ -36,7 +37,7 @@ def assemble(
     for device in [fault.device for fault in parsed] + [wire[0] for wire in wires]:
         if device and device.lower() not in map(str.lower, inputs):
             raise InputError(f"there is no card {device}; use one of {', '.join(inputs)}")
-    seed = signal.seed if isinstance(signal, Scenario) else 0
+    seed = signal.seed if isinstance(signal, AnyScenario) else 0
     cards = []
     for name, connected in inputs.items():
         looped = {ai: ao for device, ao, ai in wires if device.lower() == name.lower()}
@@ -55,7 +56,7 @@ def describe(driver: Driver) -> str:
     return "\n".join(lines)
 
 
-def _inputs(signal: Scenario | Path) -> dict[str, Inputs]:
+def _inputs(signal: AnyScenario | Path) -> dict[str, Inputs]:
     if isinstance(signal, Path):
         return {"Dev1": Replay(signal)}
     # A circuit each, since cards that are read at different paces need different frames.
