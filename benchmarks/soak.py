@@ -21,7 +21,7 @@ from pathlib import Path
 import psutil
 import zmq
 
-from flickerd.store.reader import read_records
+from flickerd.store.reader import read_store
 from tests.support.outputs import connected
 from tests.support.service import START, Service, free_port, point, write_config
 from tests.support.simulator import hwsim_server
@@ -103,7 +103,7 @@ def soak(service, chance, hours):
 
 
 def check_intervals(store, hours):
-    records = list(read_records(store, ["flicker", "event"]))
+    records = list(read_store(store, topics=["flicker", "event"]))
     intervals = [r for r in records if r.topic == "flicker"]
     events = [r for r in records if r.topic == "event"]
     gaps = [event for event in events if event.kind == "gap"]

@@ -1,4 +1,14 @@
-"""The errors that a command shows as one message, with no traceback."""
+"""The errors that a command shows as one message, with no traceback.
+
+A message names a setting as Python spells it, between backticks. A command shows it as a flag.
+"""
+
+import re
+
+_SETTING = re.compile(
+    r"`(v1|v2|i|p|q|rms|start|rate_hz|mains_hz|lamp_v|nominal_v|base_va|thevenin|initial_ohm"
+    r"|settle_s|config|point|topics|report|limits|since|until|out)`"
+)
 
 
 class FlickerdError(Exception):
@@ -6,8 +16,18 @@ class FlickerdError(Exception):
 
     exit_status = 1
 
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The settings that are at fault or would cure it, such as ("rate_hz",)."""
+        return tuple(dict.fromkeys(_SETTING.findall(str(self))))
+
 
 class InputError(FlickerdError, ValueError):
-    """A bad call, configuration or input file. Commands exit with status 2."""
+    """A bad option, configuration or input file. Commands exit with status 2."""
 
     exit_status = 2
+
+
+def with_flags(message: str) -> str:
+    """A message as a command words it: `rate_hz` becomes --rate-hz."""
+    return _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), message)

@@ -1,4 +1,4 @@
-"""What a source hands to the pipeline: counted samples, and how the count maps to UTC."""
+"""What a source hands to the meter: counted samples, and how the count maps to UTC."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -19,7 +19,9 @@ def to_datetime(utc_ns: int) -> datetime:
 
 
 def to_ns(moment: datetime) -> int:
-    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+    """A time with no zone is taken as UTC."""
+    since_epoch = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+    return since_epoch // timedelta(microseconds=1) * 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +41,7 @@ class Timebase:
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """Consecutive samples, one row for each channel.
+    """Consecutive samples, of shape (channels, count).
 
     A block follows on from the one before when `first` is that block's `end` and `gap_reason`
     is None. Anything else is a gap, whose length the two timebases give, so a source may start

@@ -14,7 +14,7 @@ class RecordNumberer:
         self.run = uuid.uuid4().hex
         self.last_seq = dict(last_seq or {})
 
-    def stamp(self, record: Record) -> Record:
+    def number(self, record: Record) -> Record:
         key = (record.topic, record.point)
         self.last_seq[key] = record.seq = self.last_seq.get(key, 0) + 1
         record.site, record.run = self.site, self.run

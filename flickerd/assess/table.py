@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from flickerd._base.blocks import Floats
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.long_term import PLT_INTERVALS
-from flickerd.records import Direction, Event, Flicker, Phase, Plt
+from flickerd.records import Caution, Direction, Event, Flag, Flicker, Phase, Plt
 
 DAY_S = 86_400
 EVENTS_KEPT_A_DAY = 8
@@ -22,7 +22,6 @@ EVENTS_KEPT_A_DAY = 8
 LEVELS = ("pst", "pst_from_rms", "tfl", "dfl", "emission", "background")
 _REFERRED = ("tfl", "dfl", "emission")
 _IMPEDANCE = ("r_ohm", "x_ohm", "uncertainty_pct")
-CAUTIONS = ("impedance_unsettled", "fast_fluctuation", "wiring")
 DIRECTIONS: tuple[str, ...] = get_args(Direction)
 # A caution or a direction is a column of ones and zeros.
 _COLUMNS = (
@@ -30,7 +29,7 @@ _COLUMNS = (
     "p_w",
     *(f"referred_{name}" for name in _REFERRED),
     *_IMPEDANCE,
-    *CAUTIONS,
+    *Caution,
     *DIRECTIONS,
 )
 
@@ -123,7 +122,7 @@ def floor_s(moment: datetime, period_s: int) -> int:
 
 def _row(record: Flicker | Plt) -> _Row:
     found: dict[str, float | None] = {name: getattr(record, name, None) for name in LEVELS}
-    found |= {name: name in record.cautions for name in CAUTIONS}
+    found |= {name: name in record.cautions for name in Caution}
     flags = set(record.flags)
     if isinstance(record, Flicker):
         found["p_w"] = record.p_w
@@ -132,7 +131,7 @@ def _row(record: Flicker | Plt) -> _Row:
         if record.direction:
             found |= {name: name == record.direction for name in DIRECTIONS}
     elif record.intervals < PLT_INTERVALS and not flags:
-        flags.add("partial")
+        flags.add(Flag.PARTIAL)
     if not flags and record.phase != "positive" and all(found[name] is None for name in LEVELS):
         flags.add("no value")
     values = (math.nan if (value := found.get(name)) is None else value for name in _COLUMNS)

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flickerd._base.blocks import Floats
 from flickerd.assess.table import DAY_S, IntervalTable, PointHistory
 from flickerd.config.schema import Limits
-from flickerd.measure.flicker.severity import plt_of
 from flickerd.measure.intervals.calendar import INTERVAL_S
-from flickerd.measure.intervals.long_term import PLT_INTERVALS
-from flickerd.records import Event, Phase
+from flickerd.records import Caution, Event, Flag, Phase
 
 WEEK_S = 7 * DAY_S
 Term = Literal["Pst", "Plt"]
@@ -36,16 +35,20 @@ _CHOICES: dict[Scope, tuple[str, ...]] = {
 }
 DOUBTED_BY = {
     "pst": (),
-    "pst_from_rms": ("fast_fluctuation",),
-    "tfl": ("fast_fluctuation",),
-    "emission": ("impedance_unsettled", "wiring"),
-    "dfl": ("impedance_unsettled", "wiring", "fast_fluctuation"),
+    "pst_from_rms": (Caution.FAST_FLUCTUATION,),
+    "tfl": (Caution.FAST_FLUCTUATION,),
+    "emission": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING),
+    "dfl": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING, Caution.FAST_FLUCTUATION),
 }
 
 
-def percentile(values: Floats, percent: int) -> float | None:
+def finite(values: ArrayLike) -> Floats:
+    return np.extract(np.isfinite(numbers := np.asarray(values, float)), numbers)
+
+
+def percentile(values: ArrayLike, percent: int) -> float | None:
     """By nearest rank: the lowest measured value that `percent` % of the values do not exceed."""
-    ordered = np.sort(values[np.isfinite(values)])
+    ordered = np.sort(finite(values))
     return float(ordered[math.ceil(percent * len(ordered) / 100) - 1]) if len(ordered) else None
 
 
@@ -170,9 +173,9 @@ def weeks_of(history: PointHistory, limits: Limits, since_s: float | None = None
     pst = history.pst.table()
     if not len(pst.start_s):
         return []
-    plt = _with_plt_from_rms(history.plt.table(), pst)
+    plt = history.plt.table()
     whole = [
-        int(s) for s, flags in zip(pst.start_s, pst.flags, strict=True) if "partial" not in flags
+        int(s) for s, flags in zip(pst.start_s, pst.flags, strict=True) if Flag.PARTIAL not in flags
     ]
     starts = whole or pst.start_s.tolist()
     origin = starts[0]
@@ -219,20 +222,8 @@ def from_rms(weeks: Iterable[Week], scope: Scope) -> bool:
     return any(week.quantity(scope) in _CHOICES[scope][1:] for week in weeks)
 
 
-def _with_plt_from_rms(plt: IntervalTable, pst: IntervalTable) -> IntervalTable:
-    """A plt record has no field for this estimate, so it is made from the twelve intervals."""
-    columns = dict(plt.columns)
-    for phase in pst.phases("pst_from_rms"):
-        values = columns["pst_from_rms", phase] = np.full(len(plt.start_s), np.nan)
-        for k, start_s in enumerate(plt.start_s):
-            twelve = pst.between(start_s, start_s + plt.period_s).column("pst_from_rms", phase)
-            if not plt.flags[k] and np.isfinite(twelve).sum() == PLT_INTERVALS:
-                values[k] = plt_of(twelve.tolist())
-    return replace(plt, columns=columns)
-
-
 def _left_out(table: IntervalTable, expected: range) -> list[Span]:
-    """Runs of intervals that are flagged alike, or that are `expected` and have no record."""
+    """Stretches of intervals that are flagged alike, or that are `expected` and have no record."""
     reasons = dict.fromkeys(expected, ("no record",)) | dict(
         zip(table.start_s.tolist(), table.flags, strict=True)
     )

@@ -23,7 +23,13 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import typer
 
-    from flickerd.errors import FlickerdError
+    import flickerd
+    from flickerd.errors import FlickerdError, with_flags
+
+    def version(asked: bool) -> None:
+        if asked:
+            print(f"flickerd {flickerd.__version__}")
+            raise typer.Exit
 
     app = typer.Typer(
         help="Meter voltage flicker, and say whose it is.",
@@ -31,12 +37,13 @@ def main() -> None:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
+    flag = typer.Option(False, "--version", callback=version, help="Show the version and exit.")
+    app.callback()(lambda version=flag: None)
     named = [name for name in COMMANDS if name in sys.argv[1:2]]
     for name in named or COMMANDS:
         app.command(name)(importlib.import_module(f"flickerd.cli.{name}").command)
     try:
         app(prog_name="flickerd")
     except FlickerdError as error:
-        print(f"flickerd: {error}", file=sys.stderr)
+        print(f"flickerd: {with_flags(str(error))}", file=sys.stderr)
         sys.exit(error.exit_status)

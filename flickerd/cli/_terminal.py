@@ -1,16 +1,42 @@
-"""Standard output that may be a closed pipe, and text that came from a stranger's file."""
+"""What the commands share in printing: safe text, a pipe that may close, a progress bar."""
 
 import os
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
+    from flickerd.records import Impedance
+
 
 def printable(text: str) -> str:
-    """Text with nothing in it that a terminal would obey."""
+    """Text from a file or the network, with nothing in it that a terminal would obey."""
     return "".join(char if char.isprintable() else "?" for char in text)
+
+
+def impedance(z: "Impedance", digits: int) -> str | None:
+    if z.r_ohm is None or z.x_ohm is None:
+        return None
+    within = "" if z.uncertainty_pct is None else f" ± {z.uncertainty_pct:.2g} %"
+    return f"{z.r_ohm:.{digits}g} + j{z.x_ohm:.{digits}g} Ω{within}"
+
+
+@contextmanager
+def progress(title: str, total: float) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, if that is a terminal. Gives the function that advances it."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True, soft_wrap=True)
+    with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda amount: bar.advance(task, amount)
 
 
 def say(line: str) -> None:

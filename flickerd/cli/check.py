@@ -32,7 +32,7 @@ def command(
 
     loaded = load(config)
     try:
-        warnings = [*security.check(loaded), *_cautions(loaded)]
+        warnings = [*security.check(loaded), *_warnings(loaded)]
         for point in loaded.point:
             load_curves(point.spectrum)
         for each in loaded.card:
@@ -51,7 +51,7 @@ def _print(*lines: str) -> None:
     write("".join(f"{printable(line).rstrip()}\n" for line in lines))
 
 
-def _cautions(config: "Config") -> Iterator[str]:
+def _warnings(config: "Config") -> Iterator[str]:
     if config.clock.start:
         yield "clock.start is set, so records will not carry the real time. It is for simulation."
     for card in config.card:
@@ -109,8 +109,7 @@ def _table(found: "PointSurvey") -> Iterator[str]:
         elif is_idle(level, settings):
             note = "idle or not connected: check again under load"
         else:
-            base_a = settings.base_va and settings.base_va / settings.nominal_v
-            note = f"{level.rms / base_a:.2f} pu" if base_a else ""
+            note = f"{level.rms / settings.base_a:.2f} pu" if settings.base_a else ""
         yield _ROW.format(
             level.name,
             channel.channel,

@@ -2,15 +2,13 @@
 
 import io
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from flickerd._base.period import period
 from flickerd.cli._options import Since, Until
-from flickerd.errors import FlickerdError, InputError
+from flickerd.errors import FlickerdError
 
 
 def command(
@@ -26,28 +24,17 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
     """Print stored records, as CSV unless --json."""
-    from flickerd.config.load import load
-    from flickerd.records import STORED_TOPICS, topics_in
     from flickerd.store.export import write_csv
-    from flickerd.store.reader import read_json
+    from flickerd.store.reader import read_json, read_store
 
-    chosen = topics_in(topics, STORED_TOPICS)
-    first, last = period(since, until)
-    settings = load(config)
-    read = partial(read_json, settings.store.directory, chosen)
-    names = [each.name for each in settings.point]
-    for name in point or ():
-        # A point that has left the configuration may still be in the store.
-        if name not in names and not any(read(points=[name])):
-            raise InputError(f"There is no point {name!r}. Choose from {', '.join(names)}.")
-    bodies = partial(read, first, last, point or ())
+    stored = read_store(config, topics=topics, points=point or (), since=since, until=until)
     try:
         if as_json:
-            sys.stdout.buffer.writelines(body + b"\n" for body in bodies())
+            sys.stdout.buffer.writelines(body + b"\n" for body in read_json(stored))
         else:
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(encoding="utf-8", newline="")
-            write_csv(bodies, chosen, sys.stdout)
+            write_csv(stored, sys.stdout)
         sys.stdout.flush()
     except BrokenPipeError:
         raise

@@ -1,12 +1,15 @@
 """`flickerd inspect`: what a recording holds."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import flickerd
 from flickerd.cli._terminal import printable, show, write
+from flickerd.errors import with_flags
 
 
 def command(
@@ -17,11 +20,9 @@ def command(
     ] = None,
 ) -> None:
     """List a recording's rate, length, start and channels, and what is odd about it."""
-    from flickerd.offline.describe import summarise
-    from flickerd.sources.files.formats import open_recording
-    from flickerd.sources.files.recording import Hints
-
-    summary = summarise(open_recording(file, Hints(rate_hz)))
+    found = flickerd.inspect(file, rate_hz=rate_hz)
+    start = found.start and found.start.isoformat().replace("+00:00", "Z")
+    summary = asdict(found) | {"start": start, "warnings": list(map(with_flags, found.warnings))}
     if as_json:
         write(json.dumps(summary, allow_nan=False) + "\n")
     else:

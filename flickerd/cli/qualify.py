@@ -1,4 +1,4 @@
-"""`flickerd qualify`: the standard's test points, through the production pipeline."""
+"""`flickerd qualify`: the standard's test points, through the service's own meter."""
 
 import json
 import sys

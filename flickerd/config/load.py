@@ -40,12 +40,12 @@ def _parse(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(
             f"{path}: cannot read the configuration: {error.strerror}. "
-            "Give --config a TOML file that this user may read."
+            "Give `config` a TOML file that this user may read."
         ) from None
     if len(content) > MAX_BYTES:
         raise InputError(
             f"{path}: over {MAX_BYTES // 10**6} MB, which is too large for a configuration. "
-            "Give --config the TOML file."
+            "Give `config` the TOML file."
         )
     text = decode(content, str(path))
     try:

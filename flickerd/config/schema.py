@@ -1,6 +1,6 @@
-"""The schema of the configuration file. `config_loader` reads a file into it."""
+"""The schema of the configuration file. `load` reads a file into it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, model_validator
@@ -13,7 +13,9 @@ from flickerd.config.values import (
     FilePath,
     InputChannel,
     KeyOrPath,
+    LampV,
     ListenAddress,
+    MainsHz,
     Moment,
     NonNegative,
     Number,
@@ -45,13 +47,8 @@ PRESET_LIMITS: dict[Preset, tuple[float | None, float]] = {
 }
 
 
-def _first_repeat(values: Sequence[Hashable]) -> int | None:
-    seen = set()
-    for index, value in enumerate(values):
-        if value in seen:
-            return index
-        seen.add(value)
-    return None
+def _first_repeat(values: Sequence[str]) -> int | None:
+    return next((k for k, value in enumerate(values) if value in values[:k]), None)
 
 
 class Section(BaseModel):
@@ -59,8 +56,8 @@ class Section(BaseModel):
 
 
 class Grid(Section):
-    mains_hz: Annotated[Literal[50, 60], Numeric] = Field(description="50 or 60")
-    lamp_v: Annotated[Literal[120, 230], Numeric] = Field(description="The lamp: 120 or 230")
+    mains_hz: MainsHz = Field(description="50 or 60")
+    lamp_v: LampV = Field(description="The lamp: 120 or 230")
 
 
 class Tls(Section):
@@ -140,6 +137,14 @@ class Thevenin(Section):
         default=0.2, description="The power step that `threshold` acts on"
     )
     time_constant_s: Positive = Field(default=5.0, description="The smoothing of `threshold`")
+
+    def fault(self, base_va: float | None) -> Literal["no ohms", "zero ohms", "no base"] | None:
+        """What keeps the method from working, if anything."""
+        if self.method != "regression" and self.initial_ohm is None:
+            return "no ohms"
+        if self.method == "fixed" and self.initial_ohm == (0, 0):
+            return "zero ohms"
+        return "no base" if self.method == "threshold" and base_va is None else None
 
 
 class Limits(Section):
@@ -256,15 +261,15 @@ class Point(Section):
 
     @model_validator(mode="after")
     def _has_what_its_method_needs(self) -> Self:
-        method, initial_ohm = self.thevenin.method, self.thevenin.initial_ohm
-        if method != "regression" and initial_ohm is None:
+        method, fault = self.thevenin.method, self.thevenin.fault(self.base_va)
+        if fault == "no ohms":
             raise Conflict(
                 f'method "{method}" needs initial_ohm = [R, X]; add it, or use "regression"',
                 "thevenin",
             )
-        if method == "fixed" and initial_ohm == (0, 0):
+        if fault == "zero ohms":
             raise Conflict("is zero, which hides the load's flicker", "thevenin", "initial_ohm")
-        if method == "threshold" and self.base_va is None:
+        if fault == "no base":
             raise Conflict('is missing; method "threshold" needs it for threshold_pu', "base_va")
         return self
 

@@ -8,13 +8,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import (
-    AfterValidator,
-    AwareDatetime,
-    BeforeValidator,
-    Field,
-    ValidationInfo,
-)
+from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, ValidationInfo
+from pydantic.types import GetPydanticSchema
+from pydantic_core import core_schema
 
 from flickerd._base import keys
 
@@ -149,6 +145,11 @@ def _recent(value: datetime) -> datetime:
     return value
 
 
+def one_of(*allowed: int) -> GetPydanticSchema:
+    """Checks as a Literal does, on a value that stays an int for the type checker."""
+    return GetPydanticSchema(lambda _type, _handler: core_schema.literal_schema(list(allowed)))
+
+
 Numeric = BeforeValidator(_number)
 AnyCase = BeforeValidator(_word)
 _Trimmed = Annotated[str, AfterValidator(str.strip)]
@@ -156,6 +157,8 @@ _Trimmed = Annotated[str, AfterValidator(str.strip)]
 Number = Annotated[float, Field(le=LARGEST), Numeric]
 Positive = Annotated[float, Field(gt=0, le=LARGEST), Numeric]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST), Numeric]
+MainsHz = Annotated[int, one_of(50, 60), Numeric]
+LampV = Annotated[int, one_of(120, 230), Numeric]
 Scale = Annotated[float, Numeric, AfterValidator(_scale)]
 Text = Annotated[str, AfterValidator(_text)]
 PointName = Annotated[Text, AfterValidator(_point_name)]

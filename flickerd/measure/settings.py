@@ -1,10 +1,37 @@
-"""Everything that the pipeline needs to know about one point."""
+"""Everything that the meter needs to know about one point, however it was given."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cache
+from typing import Annotated, Any
+
+from pydantic import Field, TypeAdapter, ValidationError
 
 from flickerd.config.schema import Card, Config, Events, Limits, Point, SpectrumPart, Thevenin
+from flickerd.config.values import LampV, MainsHz, NonNegative, Positive, one_of
+from flickerd.errors import InputError
 from flickerd.records import Phase
+
+Size = Annotated[float, Field(gt=0, lt=1e15, allow_inf_nan=False)]
+_adapter = cache(TypeAdapter)
+_THEVENIN_FAULTS = {
+    "no ohms": "`thevenin` {} starts from a known impedance. Give `initial_ohm` R X, or leave out "
+    "`thevenin`.",
+    "zero ohms": "`initial_ohm` 0 0 would hide the load's flicker. Give the supply's impedance.",
+    "no base": "`thevenin` {} acts on steps of power in per unit. Give `base_va`.",
+}
+
+
+def checked(name: str, value: object, kind: Any, shown: object = None) -> Any:
+    """A setting's value as the type `kind`, or an InputError that names it and quotes `shown`."""
+    try:
+        return _adapter(kind).validate_python(value)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    cause = fault["msg"].removeprefix("Value error, ").replace("Input", "it", 1)
+    if fault["type"] == "extra_forbidden":
+        cause = f"{fault['loc'][-1]} is not pst, plt, emission_pst or emission_plt"
+    raise InputError(f"`{name}` {shown or value}: {cause}.")
 
 
 @dataclass(frozen=True)
@@ -18,25 +45,28 @@ class Curve:
 
 @dataclass(frozen=True, kw_only=True)
 class MeterSettings:
-    """A block's rows are every phase of v2, then of i, then of v1, in volts and amperes."""
+    """One point's settings. Making or replacing them raises InputError if they cannot be metered.
+
+    A block's rows are every phase of v2, then of i, then of v1, in volts and amperes.
+    """
 
     point: str = "point"
-    # The rate of the blocks. The pipeline filters it down by `oversample` before metering.
-    rate_hz: float
-    oversample: int = 1
-    mains_hz: int
-    lamp_v: int
-    nominal_v: float
-    base_va: float | None = None
-    phases: int = 1
+    # The rate of the blocks. The meter filters it down by `oversample` before metering.
+    rate_hz: Size
+    oversample: Annotated[int, Field(ge=1)] = 1
+    mains_hz: MainsHz
+    lamp_v: LampV
+    nominal_v: Size
+    base_va: Size | None = None
+    phases: Annotated[int, one_of(1, 3)] = 1
     has_i: bool = False
     has_v1: bool = False
     # The rows are a recorder's rms voltages and, with `has_i`, its P and then its Q.
     rms_log: bool = False
-    settle_s: float = 60.0
+    settle_s: Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)] = 60.0
     thevenin: Thevenin = field(default_factory=Thevenin)
-    transfer_coefficient: float | None = None
-    background_pst: float | None = None
+    transfer_coefficient: Positive | None = None
+    background_pst: NonNegative | None = None
     limits: Limits = field(default_factory=Limits)
     events: Events = field(default_factory=Events)
     # For each row, the size at which the converter runs out of range.
@@ -46,6 +76,15 @@ class MeterSettings:
     spectrum_parts: tuple[SpectrumPart, ...] = ()
     # By role: "weights", "flicker_curve", "dose_curve" or "uhp_curve".
     curves: Mapping[str, Curve] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value = checked(each.name, getattr(self, each.name), each.type)
+            object.__setattr__(self, each.name, value)
+        fault = self.thevenin.fault(self.base_va)
+        # Without a current no method runs, but an impedance of zero is always a mistake.
+        if fault and (self.has_i or fault == "zero ohms"):
+            raise InputError(_THEVENIN_FAULTS[fault].format(self.thevenin.method))
 
     @classmethod
     def of_point(

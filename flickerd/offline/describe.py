@@ -1,15 +1,42 @@
-"""What `flickerd inspect` says of a recording. It reads the whole file once."""
+"""`flickerd.inspect`: what a recording holds."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 
 from flickerd._base.blocks import to_datetime
-from flickerd.sources.files.recording import MAX_VALUE, Recording
+from flickerd.sources.files.formats import open_recording
+from flickerd.sources.files.recording import MAX_VALUE, Hints
 
 
-def summarise(file: Recording) -> dict[str, Any]:
+@dataclass(frozen=True)
+class ChannelSummary:
+    name: str
+    unit: str
+    # In the file's own units. None if the channel has no values.
+    rms: float | None
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What `flickerd inspect` prints. None stands for what the file does not say."""
+
+    format: str
+    sample_rate_hz: float | None
+    samples: int
+    duration_s: float | None
+    start: datetime | None
+    channels: list[ChannelSummary]
+    warnings: list[str]
+
+
+def inspect(path: str | PathLike[str], *, rate_hz: float | None = None) -> Inspection:
+    """Reads a whole recording once, and describes it. `rate_hz` replaces the file's own rate."""
+    file = open_recording(Path(path), Hints(rate_hz))
     rows = 0
     squares, counts = np.zeros(len(file.channels)), np.zeros(len(file.channels), int)
     for samples in file.stored():
@@ -26,16 +53,15 @@ def summarise(file: Recording) -> dict[str, Any]:
         f'{rows - n} in "{c.name}"' for c, n in zip(file.channels, counts, strict=True) if n < rows
     ]:
         warnings.append(f"Values are missing, and count as gaps: {', '.join(lacking[:12])}.")
-    start = to_datetime(file.start_ns).isoformat().replace("+00:00", "Z")
-    return {
-        "format": file.format,
-        "sample_rate_hz": None if file.rate_doubt else file.rate_hz,
-        "samples": rows,
-        "duration_s": None if file.rate_doubt else float(f"{file.span_s(rows):.11g}"),
-        "start": start if file.dated and not file.date_doubt else None,
-        "channels": [
-            {"name": c.name, "unit": c.unit, "rms": math.sqrt(total / n) if n else None}
+    return Inspection(
+        format=file.info.format,
+        sample_rate_hz=None if file.rate_doubt else file.rate_hz,
+        samples=rows,
+        duration_s=None if file.rate_doubt else float(f"{file.span_s(rows):.11g}"),
+        start=to_datetime(file.start_ns) if file.dated and not file.date_doubt else None,
+        channels=[
+            ChannelSummary(c.name, c.unit, math.sqrt(total / n) if n else None)
             for c, total, n in zip(file.channels, squares, counts, strict=True)
         ],
-        "warnings": warnings,
-    }
+        warnings=warnings,
+    )

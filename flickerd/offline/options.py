@@ -1,100 +1,152 @@
-"""The options of `flickerd analyze`, checked before any file is read."""
+"""The options of an analysis, checked before any file is read."""
 
-from collections.abc import Mapping
-from datetime import datetime
+import difflib
+from collections.abc import Mapping, Sequence
+from datetime import date
+from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, TypedDict
 
-from pydantic import Field, ValidationError, field_validator
+import numpy as np
+from pydantic import StrictBool, StrictInt
 
 from flickerd._base.blocks import to_ns
 from flickerd._base.period import moment
-from flickerd.config.schema import Limits, Method, Section
+from flickerd.config.schema import Limits, Method
+from flickerd.config.values import NonNegative
 from flickerd.errors import InputError
+from flickerd.measure.settings import MeterSettings, Size, checked
 from flickerd.records import STORED_TOPICS, topics_in
 from flickerd.sources.files.csv.cells import read_number
-from flickerd.sources.files.recording import MAX_VALUE, TIME_RANGE_NS, Hints
+from flickerd.sources.files.recording import TIME_RANGE_NS, Hints
 
+PathName = str | PathLike[str]
+Channels = str | int | Sequence[str | int]
+_Ohms = tuple[NonNegative, NonNegative]
 _TOPICS = (*STORED_TOPICS, "cycles", "live")
-_Size = Annotated[float, Field(gt=0, lt=MAX_VALUE)]
-_Ohm = Annotated[float, Field(ge=0, lt=MAX_VALUE)]
+_METER_NUMBERS = ("mains_hz", "lamp_v", "nominal_v", "base_va", "settle_s")
 
 
-class AnalysisOptions(Section):
-    files: list[Path]
-    v1: str | None
-    v2: str | None
-    i: str | None
-    p: str | None
-    q: str | None
+class Keywords(TypedDict, total=False):
+    """The keywords of `flickerd.analyze`: the command's flags. None is the same as leaving out."""
+
+    v1: Channels | None
+    v2: Channels | None
+    i: Channels | None
+    p: Channels | None
+    q: Channels | None
     rms: bool
-    start: datetime | None
-    rate_hz: _Size | None
-    mains_hz: Literal[50, 60] | None
-    lamp_v: Literal[120, 230] | None
-    nominal_v: _Size | None
-    base_va: _Size | None
-    thevenin: Method | None
-    initial_ohm: tuple[_Ohm, _Ohm] | None
-    settle_s: Annotated[float, Field(ge=0, le=86_400)] | None
-    config: Path | None
-    point: list[str] | None
-    topics: frozenset[str]
-    as_json: bool
-    report: Path | None
-    limits: Limits | None
+    start: str | date | None
+    rate_hz: float | str | None
+    mains_hz: int | str | None
+    lamp_v: int | str | None
+    nominal_v: float | str | None
+    base_va: float | str | None
+    thevenin: str | None
+    initial_ohm: complex | Sequence[float] | str | None
+    settle_s: float | str | None
+    config: PathName | None
+    point: str | Sequence[str] | None
+    topics: str | Sequence[str] | None
+    report: PathName | None
+    limits: str | Mapping[str, str | float] | None
 
-    @classmethod
-    def checked(cls, options: Mapping[str, Any]) -> "AnalysisOptions":
-        parsed = {
-            "topics": topics_in(options["topics"], _TOPICS),
-            "start": moment("--start", options["start"]),
-        }
-        try:
-            call = cls.model_validate({**options, **parsed})
-        except ValidationError as error:
-            problem = error.errors()[0]
-            name = str(problem["loc"][0])
-            message = problem["msg"].removeprefix("Value error, ").replace("Input", "it", 1)
-            if problem["type"] == "extra_forbidden":
-                message = f"{problem['loc'][-1]} is not pst, plt, emission_pst or emission_plt"
-            raise InputError(f"--{name.replace('_', '-')} {options[name]}: {message}.") from None
-        if conflict := call._conflict():
-            raise InputError(conflict)
-        return call
 
-    @field_validator("limits", mode="before")
-    @classmethod
-    def _read_limits(cls, text: str | None) -> dict[str, object] | None:
-        if text is None:
-            return None
-        items = [item.rpartition("=") for item in text.lower().replace(" ", "").split(",")]
-        return {
-            key.replace("-", "_") or "preset": read_number(value) or value
-            for key, _, value in items
-        }
+class AnalysisOptions:
+    """The keywords, each in one form. Raises InputError for any that is wrong."""
 
-    def _conflict(self) -> str | None:
-        if self.start and to_ns(self.start) not in TIME_RANGE_NS:
-            return f"--start {self.start:%Y-%m-%d}: give a time in the years 1900 to 2199."
-        if self.thevenin == "fixed" and self.initial_ohm == (0, 0):
-            return "--initial-ohm 0 0 would hide the load's flicker. Give the supply's impedance."
-        if self.point and not self.config:
-            return "--point names a point of a configuration. Give --config FILE too."
-        if self.topics & {"cycles", "live"} and not self.as_json:
-            return "The topics cycles and live do not fit a table. Add --json."
+    def __init__(self, keywords: Mapping[str, Any]) -> None:
+        for name in sorted(keywords.keys() - (known := Keywords.__annotations__)):
+            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
+            raise InputError(f"There is no option {name!r}. The nearest is `{nearest}`.")
+        given = {name: _plain(value) for name, value in keywords.items() if value is not None}
+
+        def take(name: str, kind: Any, parse: Any = lambda value: value) -> Any:
+            value = given.get(name)
+            return None if value is None else checked(name, parse(value), kind, value)
+
+        self.v1, self.v2, self.i, self.p, self.q = (
+            take(role, str | tuple[str | StrictInt, ...], _channels)
+            for role in ("v1", "v2", "i", "p", "q")
+        )
+        self.rms = bool(take("rms", StrictBool))
+        start = moment("start", given.get("start"))
+        if start and to_ns(start) not in TIME_RANGE_NS:
+            raise InputError(f"`start` {start:%Y-%m-%d}: give a time in the years 1900 to 2199.")
+        self.hints = Hints(take("rate_hz", Size), to_ns(start) if start else None)
+        self.config: Path | None = take("config", Path, _path)
+        self.report: Path | None = take("report", Path, _path)
+        points = take(
+            "point", list[str], lambda value: [value] if isinstance(value, str) else value
+        )
+        self.points = [name.strip() for text in points or () for name in text.split(",")]
+        topics = take("topics", str | list[str])
+        self.topics = frozenset(
+            topics_in("flicker,plt,event" if topics is None else topics, _TOPICS)
+        )
+        self.method: Method | None = take("thevenin", Method)
+        self.initial_ohm: tuple[float, float] | None = take("initial_ohm", _Ohms, _ohms)
+        # Those that are fields of MeterSettings, checked by its own types.
+        kinds = MeterSettings.__annotations__
+        self.meter = {n: take(n, kinds[n], _number) for n in _METER_NUMBERS if n in given}
+        if "limits" in given:
+            self.meter["limits"] = take("limits", Limits, _limits)
+        self._check_together()
+
+    def _check_together(self) -> None:
+        if self.points and not self.config:
+            raise InputError("`point` names a point of a configuration. Give `config` FILE too.")
         if self.rms and (self.v1 or self.topics - {"flicker", "plt", "event"}):
-            return "--v1 and the topics spectrum, cycles and live need waveforms, not --rms."
-        if (self.p or self.q) and not self.rms:
-            return (
-                "--p and --q name columns of an rms log. Add --rms, or give the current with --i."
+            raise InputError(
+                "`v1` and the topics spectrum, cycles and live need waveforms, not `rms`."
             )
-        if self.report and (self.report.is_dir() or not self.report.parent.is_dir()):
-            return f"--report {self.report}: give a file name in a directory that exists."
-        if self.report and self.report.exists() and self.report.suffix.lower()[:4] != ".htm":
-            return f"--report {self.report} would overwrite that file. Give a name ending in .html."
-        return None
+        if (self.p or self.q) and not self.rms:
+            raise InputError(
+                "`p` and `q` name columns of an rms log. Add `rms`, or give the current with `i`."
+            )
+        if self.report:
+            check_page("report", self.report)
 
-    @property
-    def hints(self) -> Hints:
-        return Hints(self.rate_hz, to_ns(self.start) if self.start else None)
+
+def check_page(setting: str, path: Path) -> None:
+    """Refuses a report's path if it cannot be written, or would overwrite another kind of file."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"`{setting}` {path}: give a file name in a directory that exists.")
+    if path.exists() and path.suffix.lower()[:4] != ".htm":
+        raise InputError(
+            f"`{setting}` {path} would overwrite that file. Give a name ending in .html."
+        )
+
+
+def _plain(value: Any) -> Any:
+    """numpy's numbers and arrays as Python's."""
+    return value.tolist() if isinstance(value, np.number | np.ndarray) else value
+
+
+def _number(value: Any) -> Any:
+    try:
+        return float(value) if isinstance(value, str) else _plain(value)
+    except ValueError:
+        return value
+
+
+def _path(value: Any) -> Any:
+    return Path(value) if isinstance(value, str | PathLike) else value
+
+
+def _channels(value: Any) -> Any:
+    return (value,) if isinstance(value, int) else value if value != [] else "none"
+
+
+def _ohms(value: Any) -> Any:
+    if isinstance(value, complex | float | int):
+        return value.real, value.imag
+    parts = value.split() if isinstance(value, str) else value
+    return [_number(part) for part in parts] if isinstance(parts, list | tuple) else parts
+
+
+def _limits(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    items = [item.rpartition("=") for item in value.lower().replace(" ", "").split(",")]
+    return {key.replace("-", "_") or "preset": read_number(text) or text for key, _, text in items}

@@ -10,12 +10,11 @@ from flickerd._base.blocks import Floats
 from flickerd.config.schema import Config, Point
 from flickerd.errors import InputError
 from flickerd.offline.channels import Roles, listing
+from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import ChannelProbe
 from flickerd.sources.files.concatenate import Joined
-from flickerd.sources.files.raw import Raw
 from flickerd.sources.files.recording import Recording
-from flickerd.sources.files.wav import Wav
 
 
 def _by_name(point: Point, file: Recording) -> tuple[int, ...] | None:
@@ -28,18 +27,17 @@ def _by_name(point: Point, file: Recording) -> tuple[int, ...] | None:
 def _by_number(point: Point, file: Recording) -> tuple[int, ...] | None:
     """A plain WAV file's channels, taken as the inputs ai0, ai1 and so on."""
     numbers = tuple(int(re.findall(r"\d+", f"0 {c.channel}")[-1]) for c in point.channels)
-    return numbers if type(file) is Wav and max(numbers) < len(file.channels) else None
+    return None if file.info.has_channel_names or max(numbers) >= len(file.channels) else numbers
 
 
 def group_by_card(
-    call: AnalysisOptions, config: Config, files: list[Recording]
-) -> list[tuple[list[Recording], Sequence[Point]]]:
-    """Each set of files that joins into one run, and the points to meter in it."""
-    names = [point.name for point in config.point]
-    asked = [name.strip() for option in call.point or () for name in option.split(",")]
+    options: AnalysisOptions, config: Config, files: list[Recording]
+) -> Sequence[tuple[list[Recording], Sequence[Point | None]]]:
+    """Each set of files that joins into one series, and the points to meter in it."""
+    names, asked = [point.name for point in config.point], options.points
     if unknown := [name for name in asked if name not in names]:
         raise InputError(
-            f"--point {unknown[0]}: {call.config} has no such point. "
+            f"`point` {unknown[0]}: {options.config} has no such point. "
             f"Give one of: {', '.join(names)}."
         )
     points = [point for point in config.point if point.name in (asked or names)]
@@ -48,7 +46,12 @@ def group_by_card(
         holders = tuple(k for k, file in enumerate(files) if _by_name(point, file))
         groups.setdefault(holders, []).append(point)
     unnamed = list(groups) == [()]
-    if isinstance(files[0], Raw) and () in groups and not call.v2 and (asked or unnamed):
+    if (
+        files[0].info.units == "card volts"
+        and () in groups
+        and not options.v2
+        and (asked or unnamed)
+    ):
         point = groups[()][0]
         raise files[0].error(
             f"it holds {listing(files[0].channels)}, but point {point.name} needs "
@@ -59,10 +62,10 @@ def group_by_card(
     numbered = (
         one_card and len(files[0].channels) > 3 and all(_by_number(p, files[0]) for p in points)
     )
-    if len(points) > 1 and (call.v1 or call.v2 or call.i or (unnamed and not numbered)):
+    if len(points) > 1 and (options.v1 or options.v2 or options.i or (unnamed and not numbered)):
         raise InputError(
-            f"{call.config} has several points, and the recording does not say which channels are "
-            f"whose. Give one of {', '.join(names)} with --point, and its channels with --v2."
+            f"{options.config} has several points, and the recording does not say which channels "
+            f"are whose. Give one of {', '.join(names)} with `point`, and its channels with `v2`."
         )
     if unnamed:
         return [(files, points)]
@@ -70,26 +73,27 @@ def group_by_card(
 
 
 def wired_roles(
-    point: Point, run: Joined, found: ChannelProbe, notes: list[str]
+    point: Point, files: Joined, found: ChannelProbe, notes: list[Note]
 ) -> tuple[Roles, Floats] | None:
     """The point's inputs and their scales, if the recording is laid out as its card is."""
-    named = _by_name(point, run.head)
-    inputs = named or _by_number(point, run.head)
+    named = _by_name(point, files.head)
+    inputs = named or _by_number(point, files.head)
     if not inputs:
         return None
     v2, i = len(point.v2), len(point.v2) + len(point.i)
     roles = Roles(inputs[:v2], inputs[v2:i], inputs[i:])
     scales = np.array([channel.scale for channel in point.channels])
-    if isinstance(run.head, Raw):
+    if files.info.units == "card volts":
         return roles, scales
     # Whichever of card volts and primary volts puts the voltage nearer its nominal.
     share = found.level(inputs[0]) / point.nominal_v or 1
-    in_card_volts = run.head.calibrated and abs(math.log(share * abs(scales[0]))) < min(
+    in_card_volts = files.info.units == "stated" and abs(math.log(share * abs(scales[0]))) < min(
         abs(math.log(share)), math.log(2)
     )
     # Up to three channels of a WAV file in volts and amperes have their roles by position.
-    if not (named or in_card_volts or len(run.channels) > 3):
+    if not (named or in_card_volts or len(files.channels) > 3):
         return None
     units = ", in card volts" if in_card_volts else ""
-    notes.append(f"Assumed for {point.name} that {roles.describe(run.channels)}{units}.")
+    message = f"Assumed for {point.name} that {roles.describe(files.channels)}{units}."
+    notes.append(Note(message, roles.options))
     return roles, scales if in_card_volts else np.ones(len(inputs))

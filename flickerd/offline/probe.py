@@ -1,6 +1,5 @@
-"""What each channel holds, judged from short stretches spread over a recording."""
+"""What each channel holds, judged from short excerpts spread over a recording."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,10 @@ from numpy.typing import NDArray
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.sources.files.concatenate import Joined
 
-GLIMPSE_S = 0.4
-_GLIMPSE_VALUES = 1 << 20
+_EXCERPT_S = 0.4
+_EXCERPT_VALUES = 1 << 20
 # The second, closer look is for a recording that is dead nearly throughout.
-_GLIMPSE_COUNTS = (48, 600)
+_EXCERPT_COUNTS = (48, 600)
 # EN 50160 lets the frequency fall 6 % below nominal.
 _FREQUENCY_TOLERANCE = 0.06
 # Below this share of the live level, a mains-frequency tone is hum on a dead line.
@@ -23,7 +22,7 @@ _TONE_SHARE = 0.8
 
 @dataclass(frozen=True)
 class ChannelProbe:
-    """One row for each stretch, and one column for each channel."""
+    """Each channel's level and strongest tone. Every array has the shape (excerpts, channels)."""
 
     rms: Floats
     # The strongest tone: NaN where it has too little of the power.
@@ -31,7 +30,7 @@ class ChannelProbe:
     phasor: Complexes
 
     def live(self, channel: int) -> NDArray[np.bool_]:
-        """The stretches in which a channel carries mains."""
+        """The excerpts in which a channel carries mains."""
         hz, rms = self.tone_hz[:, channel], self.rms[:, channel]
         live = np.minimum(abs(hz / 50 - 1), abs(hz / 60 - 1)) <= _FREQUENCY_TOLERANCE
         if not live.any():
@@ -77,24 +76,22 @@ def usual_level(levels: Floats) -> float:
     return float(levels[abs(levels - middle) <= 0.08 * middle].mean())
 
 
-def survey(run: Joined) -> ChannelProbe:
-    rows = min(max(round(GLIMPSE_S * run.rate_hz), 8), _GLIMPSE_VALUES // len(run.channels))
-    for count in _GLIMPSE_COUNTS:
-        count = min(count, 32 * _GLIMPSE_VALUES // (rows * len(run.channels)))
-        found = survey_glimpses(run.glimpses(count, rows), run.rate_hz, len(run.channels))
-        live = max(found.live(k).sum() for k in range(len(run.channels)))
+def probe(files: Joined) -> ChannelProbe:
+    rows = min(max(round(_EXCERPT_S * files.rate_hz), 8), _EXCERPT_VALUES // len(files.channels))
+    for count in _EXCERPT_COUNTS:
+        count = min(count, 32 * _EXCERPT_VALUES // (rows * len(files.channels)))
+        excerpts = (samples for samples in files.excerpts(count, rows) if samples.shape[1] >= 8)
+        tones = np.array([_tones(samples, files.rate_hz) for samples in excerpts], complex)
+        rms, tone_hz, phasor = tones.reshape(-1, 3, len(files.channels)).swapaxes(0, 1)
+        found = ChannelProbe(rms.real, tone_hz.real, phasor)
+        live = max(found.live(k).sum() for k in range(len(files.channels)))
         if live >= min(6, len(found.rms)):
             break
     return found
 
 
-def survey_glimpses(glimpses: Iterable[Floats], rate_hz: float, channels: int) -> ChannelProbe:
-    stretches = [_stretch(samples, rate_hz) for samples in glimpses if samples.shape[1] >= 8]
-    table = np.array(stretches, complex).reshape(-1, 3, channels)
-    return ChannelProbe(table[:, 0].real, table[:, 1].real, table[:, 2])
-
-
-def _stretch(samples: Floats, rate_hz: float) -> tuple[Floats, Floats, Complexes]:
+def _tones(samples: Floats, rate_hz: float) -> tuple[Floats, Floats, Complexes]:
+    """For each row of (channels, count): its rms, and its strongest tone's frequency and phasor."""
     count = samples.shape[1]
     present = np.isfinite(samples)
     window = np.hanning(count) * present

@@ -6,14 +6,16 @@ import numpy as np
 
 from flickerd._base.blocks import Floats
 from flickerd.errors import InputError
-from flickerd.offline.channels import Group, listing, lookup, of_kind
+from flickerd.offline.channels import Group, listing, lookup, numbered, of_kind
+from flickerd.offline.notes import Note
+from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import usual_level
 from flickerd.sources.files.concatenate import Joined
 from flickerd.sources.files.units import Kind, kind_of, parse_unit, words_of
 
 _RATE_TOLERANCE = 0.03
-_GLIMPSES, _GLIMPSE_ROWS = 200, 25
-_POWERS: tuple[Kind, Kind] = ("active power", "reactive power")
+_EXCERPTS, _EXCERPT_ROWS = 200, 25
+_POWERS: dict[str, Kind] = {"p": "active power", "q": "reactive power"}
 _EXTREMES = {"min", "max", "minimum", "maximum", "peak", "thd"}
 
 
@@ -25,71 +27,71 @@ class Columns:
     level_v: float
 
 
-def mains_of(run: Joined) -> int:
+def mains_of(files: Joined) -> int:
     """The mains frequency that gives this log one value for each cycle or half cycle."""
     for mains_hz in (50, 60):
-        if any(abs(run.rate_hz / (n * mains_hz) - 1) < _RATE_TOLERANCE for n in (1, 2)):
+        if any(abs(files.rate_hz / (n * mains_hz) - 1) < _RATE_TOLERANCE for n in (1, 2)):
             return mains_hz
-    if run.rate_hz < 50:
+    if files.rate_hz < 50:
         raise InputError(
-            f"{run.name}: the log is too slow to show flicker, at one value in "
-            f"{1 / run.rate_hz:.4g} s. --rms needs one for each cycle or half cycle: 50, 60, 100 "
-            "or 120 a second. Export those, or give --rate-hz if that rate is wrong."
+            f"{files.name}: the log is too slow to show flicker, at one value in "
+            f"{1 / files.rate_hz:.4g} s. `rms` needs one for each cycle or half cycle: 50, 60, 100 "
+            "or 120 a second. Export those, or give `rate_hz` if that rate is wrong."
         )
     raise InputError(
-        f"{run.name}: it has {run.rate_hz:.6g} values a second, and --rms needs one for each cycle "
-        "or half cycle: 50, 60, 100 or 120. If it is a waveform, leave out --rms."
+        f"{files.name}: it has {files.rate_hz:.6g} values a second, and `rms` needs one for "
+        "each cycle or half cycle: 50, 60, 100 or 120. If it is a waveform, leave out `rms`."
     )
 
 
-def find_columns(
-    run: Joined, v2: str | None, p: str | None, q: str | None, notes: list[str]
-) -> Columns:
-    channels = run.channels
-    values = np.hstack(list(run.glimpses(_GLIMPSES, _GLIMPSE_ROWS)))
-    voltage = lookup(channels, "--v2", v2) or _voltage(run, values)
+def find_columns(files: Joined, options: AnalysisOptions, notes: list[Note]) -> Columns:
+    channels, p, q = files.channels, options.p, options.q
+    values = np.hstack(list(files.excerpts(_EXCERPTS, _EXCERPT_ROWS)))
+    voltage = lookup(channels, options, "v2") or _voltage(files, values)
     known = values[list(voltage)][np.isfinite(values[list(voltage)])]
     # A dead stretch is no part of the usual level.
     level_v = usual_level(known[known > 0.03 * np.quantile(known, 0.99)] if len(known) else known)
     if level_v <= 0 or np.mean(known < -0.1 * level_v) > 0.1:
         raise InputError(
-            f"{run.name}: channel {listing(channels, voltage)} is no rms voltage: it is empty, "
-            "zero or negative. Choose the column with --v2."
+            f"{files.name}: channel {listing(channels, voltage)} is no rms voltage: it is empty, "
+            "zero or negative. Choose the column with `v2`."
         )
     filled = {k for k, row in enumerate(values) if np.isfinite(row).any()}
     active, reactive = (
-        lookup(channels, option, text)
-        if text
+        lookup(channels, options, role)
+        if getattr(options, role)
         else tuple(k for k in of_kind(channels, kind) if k in filled)
-        for option, text, kind in zip(("--p", "--q"), (p, q), _POWERS, strict=True)
+        for role, kind in _POWERS.items()
     )
     for k in active + reactive:
         if channels[k].unit and not parse_unit(channels[k].unit):
             raise InputError(
-                f'{run.name}: the unit "{channels[k].unit}" of {listing(channels, [k])} is not '
-                "known. Label it W, kW, MW, var, kvar or Mvar, or give --p none --q none."
+                f'{files.name}: the unit "{channels[k].unit}" of {listing(channels, [k])} is not '
+                "known. Label it W, kW, MW, var, kvar or Mvar, or give `p` none `q` none."
             )
-    if not v2:
-        notes.append(f"Assumed that v2 is {listing(channels, voltage)} (--v2).")
+    if not options.v2:
+        message = f"Assumed that v2 is {listing(channels, voltage)} (`v2`)."
+        notes.append(Note(message, {"v2": numbered(voltage)}))
     matched = len(active) == len(reactive) == len(voltage)
     if not matched and (active or reactive) and "none" not in (p, q):
         problem = (
-            f"DFL needs one column of P and one of Q for each voltage. Choose them with --p and "
-            f"--q from {listing(channels)}."
+            f"DFL needs one column of P and one of Q for each voltage. Choose them with `p` and "
+            f"`q` from {listing(channels)}."
         )
         if p or q:
             raise InputError(problem)
-        notes.append(problem)
+        notes.append(Note(problem, {"p": None, "q": None}))
     if matched and not (p and q):
-        notes.append(
+        message = (
             f"Assumed that P is {listing(channels, active)} and Q is "
-            f"{listing(channels, reactive)}, per phase; in W and var by default (--p, --q)."
+            f"{listing(channels, reactive)}, per phase; in W and var by default (`p`, `q`)."
         )
+        notes.append(Note(message, {"p": numbered(active), "q": numbered(reactive)}))
     return Columns(voltage, active + reactive if matched else (), level_v)
 
 
-def _voltage(run: Joined, values: Floats) -> Group:
-    channels = run.channels
+def _voltage(files: Joined, values: Floats) -> Group:
+    channels = files.channels
     found = of_kind(channels, "voltage") or [k for k, c in enumerate(channels) if not kind_of(c)]
     found = [k for k in found if np.isfinite(values[k]).any()] or found
     found = [k for k in found if not _EXTREMES & set(words_of(channels[k].name))] or found
@@ -100,6 +102,6 @@ def _voltage(run: Joined, values: Floats) -> Group:
     if len(found) == 1 or (len(found) == 3 and labelled):
         return tuple(found)
     raise InputError(
-        f"{run.name}: cannot tell which column is the rms voltage. Choose it with --v2 (three with "
-        f"commas for three phases) from {listing(channels)}."
+        f"{files.name}: cannot tell which column is the rms voltage. Choose it with `v2` (three "
+        f"with commas for three phases) from {listing(channels)}."
     )

@@ -14,11 +14,11 @@ from flickerd._base.encoding import decode
 from flickerd.config import schema as config
 from flickerd.errors import InputError
 from flickerd.measure.settings import Curve
+from flickerd.sources.files.csv.cells import read_number, split
 
 MAX_BYTES = 1 << 20
 # The heading of the first column → how many of its units make one hertz. Two changes are a cycle.
 _RATE_UNITS = {r"hz|hertz": 1, r"\bmin|_min|cpm": 120, r"hour|/ ?h\b": 7200, r"sec|/ ?s\b": 2}
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 # Where a weighting must not be all zero: at the pairs of bins, and at the dose's reference.
 _NEEDED_HZ = {"weights": (5, 10, 15, 20, 25, 30, 35), "dose_curve": (10,)}
 
@@ -67,21 +67,16 @@ def _read(path: Path, what: str) -> str:
 
 def _cells(line: str) -> list[str]:
     """A comma separates only where nothing else does; otherwise it is a decimal sign."""
-    if ";" in line or "\t" in line.strip():
-        cells = re.split(r"[;\t]", line)
-    elif '"' in line:
-        cells = re.findall(r'"[^"]*"|[^,"]+', line)
-    elif "," in line and not re.fullmatch(r"\s*\S*\d +\d\S*\s*", line):
-        cells = line.split(",")
-    else:
-        cells = re.split(r"\s+(?![%(\[])", line)
-    return [cell for raw in cells if (cell := raw.strip().strip('"').strip().lower())]
+    line = re.sub(r"\s+(?=[%(\[])", "", line.strip().lower().replace("\t", ";"))
+    bare = re.sub(r'"[^"]*"', "0", line)
+    commas = "," in bare and not re.fullmatch(r"\S*\d +\d\S*", bare)
+    cells = split(line, ";" if ";" in line else "," if commas else " ")
+    return [cell for cell in cells if cell]
 
 
 def _number(cell: str) -> float | None:
-    cell = cell.removesuffix("%").strip()
-    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
-    return value if math.isfinite(value) else None
+    value = None if "(" in cell else read_number(cell.removesuffix("%"), "," in cell)
+    return value if value is not None and math.isfinite(value) else None
 
 
 def _table(text: str, what: str) -> tuple[list[str], dict[float, float]]:

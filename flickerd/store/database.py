@@ -7,10 +7,11 @@ import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from flickerd._base.blocks import to_ns
 from flickerd.errors import InputError
 from flickerd.records import Record
 
@@ -18,7 +19,6 @@ FILE_NAME = "flickerd.db"
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"flkd")
 PAGE_BYTES = 4096
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MAX_SEQ = 2**53
 ALL_TIME = (-(2**63), 2**63 - 1)
 
@@ -70,7 +70,7 @@ def encode(record: Record) -> bytes:
 
 
 def microseconds(time: datetime) -> int:
-    return (time.replace(tzinfo=time.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1)
+    return to_ns(time) // 1000
 
 
 def checksum(body: bytes) -> bytes:

@@ -3,28 +3,29 @@
 import csv
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TextIO, get_args
 
 from pydantic import BaseModel
 
 from flickerd.records import Record
+from flickerd.store.reader import StoredRecords, read_json
 
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r\n]|\s*[.(]?\d[\d\s.,:/%e+\-)]*$|(true|false)$", re.I)
 
 
-def write_csv(bodies: Callable[[], Iterable[bytes]], topics: Iterable[str], out: TextIO) -> None:
+def write_csv(stored: StoredRecords, out: TextIO) -> None:
     """Reads twice, holding no records: a spectrum's columns are known only from its content."""
     models = {model.model_fields["topic"].default: model for model in get_args(Record)}
-    columns = dict.fromkeys(name for topic in topics for name in _columns(models[topic]))
+    columns = dict.fromkeys(name for topic in stored.topics for name in _columns(models[topic]))
     last_seq = {}
-    for record in map(json.loads, bodies()):
+    for record in map(json.loads, read_json(stored)):
         columns.update(_cells(record))
         last_seq[record["topic"], record["point"]] = record["seq"]
     writer = csv.DictWriter(out, list(columns))
     writer.writeheader()
-    for record in map(json.loads, bodies()):
+    for record in map(json.loads, read_json(stored)):
         if record["seq"] <= last_seq.get((record["topic"], record["point"]), 0):
             writer.writerow(dict(_cells(record)))
 

@@ -24,8 +24,8 @@ class Retention:
             # A computer with no clock battery starts in the past.
             self._started_us, self._anchored = max(self._started_us, fmt.newest_us(db)), True
         if self.days:
-            # The earliest of three opinions of the time, so that a clock that leaps ahead while
-            # running, or a simulated one, deletes nothing early.
+            # Now is the earliest of the system clock, the newest record, and the start plus twice
+            # the uptime. So a clock that leaps ahead, or a simulated one, deletes nothing early.
             credible_us = self._started_us + 2e6 * (time.monotonic() - self._started)
             now_us = min(time.time() * 1e6, credible_us, fmt.newest_us(db))
             fmt.prune(db, int(max(now_us - self.days * DAY_US, 0)), STEP_ROWS)

@@ -22,7 +22,7 @@ class PendingRows:
         self._rows[row[:2]].append(row)
         self._bytes[row[:2]] += len(row.body)
         while self._bytes.total() > MAX_BYTES:
-            # From the bulkiest stream, so that spectra or a run of events cannot push out Pst.
+            # From the bulkiest stream, so that spectra or a storm of events cannot push out Pst.
             self._pop(self._bytes.most_common(1)[0][0])
             self.dropped += 1
 

@@ -1,48 +1,91 @@
-"""Reads stored records, safely beside a running service."""
+"""`flickerd.read_store`: stored records, read safely beside a running service."""
 
 import heapq
 import os
 import sqlite3
-from collections.abc import Collection, Iterable, Iterator
-from datetime import datetime
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import date, datetime
 from pathlib import Path
 
+from flickerd._base.period import moment
+from flickerd.config.load import load
+from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
-from flickerd.records import Record, parse
+from flickerd.records import STORED_TOPICS, Record, parse, topics_in
 from flickerd.store import database as fmt
 
 WAIT_S = 10.0
 PAGE_ROWS = 50
 
 
-def read_records(
-    directory: Path,
-    topics: Iterable[str],
-    since: datetime | None = None,
-    until: datetime | None = None,
-    points: Collection[str] = (),
-) -> Iterator[Record]:
-    """Records with `since <= start < until`, merged by time, each stream in `seq` order."""
-    return map(parse, read_json(directory, topics, since, until, points))
+@dataclass(frozen=True)
+class StoredRecords:
+    """A choice of a store's records. Each pass over it reads them afresh, a few at a time."""
+
+    source: Path
+    config: Config | None = field(repr=False)
+    topics: tuple[str, ...]
+    points: tuple[str, ...]
+    since: datetime | None
+    until: datetime | None
+
+    @property
+    def directory(self) -> Path:
+        return self.config.store.directory if self.config else self.source
+
+    @property
+    def records(self) -> list[Record]:
+        return list(self)
+
+    def __iter__(self) -> Iterator[Record]:
+        return map(parse, read_json(self))
 
 
-def read_json(
-    directory: Path,
-    topics: Iterable[str],
-    since: datetime | None = None,
-    until: datetime | None = None,
-    points: Collection[str] = (),
-) -> Iterator[bytes]:
-    """The same records, byte for byte as they were published."""
-    path, topics = Path(directory) / fmt.FILE_NAME, set(topics)
+def read_store(
+    source: str | os.PathLike[str],
+    *,
+    topics: str | Iterable[str] = STORED_TOPICS,
+    points: str | Iterable[str] = (),
+    since: str | date | None = None,
+    until: str | date | None = None,
+) -> StoredRecords:
+    """Records with `since <= start < until`, from a configuration's store or a store's directory.
+
+    They come merged by time, each topic and point in `seq` order. No points means all.
+    """
+    chosen, first, last = (
+        topics_in(topics, STORED_TOPICS),
+        moment("since", since),
+        moment("until", until),
+    )
+    if first and last and last <= first:
+        raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
+    config = None if os.path.isdir(source) else load(Path(source))
+    names = tuple(dict.fromkeys([points] if isinstance(points, str) else points))
+    stored = StoredRecords(Path(source), config, chosen, names, first, last)
+    known = [point.name for point in config.point] if config else []
+    # A point that has left the configuration may still be in the store.
+    for name in (name for name in names if name not in known):
+        if not any(
+            read_json(StoredRecords(Path(source), config, STORED_TOPICS, (name,), None, None))
+        ):
+            choice = f" It has: {', '.join(known)}." if known else ""
+            raise InputError(f"{source} has no point {name!r}.{choice}")
+    return stored
+
+
+def read_json(stored: StoredRecords) -> Iterator[bytes]:
+    """The records, byte for byte as they were published."""
+    path = stored.directory / fmt.FILE_NAME
     starts_us = (
-        fmt.microseconds(since) if since else fmt.ALL_TIME[0],
-        fmt.microseconds(until) if until else fmt.ALL_TIME[1],
+        fmt.microseconds(stored.since) if stored.since else fmt.ALL_TIME[0],
+        fmt.microseconds(stored.until) if stored.until else fmt.ALL_TIME[1],
     )
     try:
         if not path.exists():
             raise InputError(
-                f"There is no store in {directory}. "
+                f"There is no store in {stored.directory}. "
                 "Check store.directory, and that `flickerd run` has been started with it."
             )
         with fmt.reading(path, WAIT_S) as db:
@@ -51,7 +94,7 @@ def read_json(
             streams = [
                 _rows(db, (topic, point), last_seq, starts_us)
                 for (topic, point), last_seq in fmt.last_seqs(db).items()
-                if topic in topics and (not points or point in points)
+                if topic in stored.topics and (not stored.points or point in stored.points)
             ]
             for row in heapq.merge(*streams, key=lambda row: row.end_us):
                 yield row.body

@@ -5,6 +5,7 @@ import sqlite3
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from enum import Enum, auto
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -23,15 +24,22 @@ from flickerd.store.sequence_file import SequenceFile
 
 log = structlog.get_logger()
 
-FAULTS = (*fmt.FAULTS, InputError)  # once running, a newer format is one more fault
+FAULTS = (*fmt.FAULTS, InputError)  # a newer format stops the start, but not a running service
 WAIT_S = 0.02  # for another program's lock
-TURN_S = 1.0  # between retries, and between steps of upkeep
+TURN_S = 1.0  # between retries, and between steps of maintenance
 BATCH_ROWS = 500
 SALVAGE_PAGES = 500
 SALVAGE_AT_START_S = 2.0
 SET_ASIDE_AT_ONCE = 3
 SET_ASIDE_EVERY_S = 3600.0
 CHECK_AT_START_BYTES = 32 * 2**20  # a larger file would delay the start, and is left to `scrub`
+
+
+class WriterState(Enum):
+    OPENING = auto()  # no connection yet, or none since damage was set aside
+    WRITING = auto()
+    SALVAGING = auto()  # writing, and copying in what a damaged database still holds
+    DEGRADED = auto()  # rows wait in memory, and each turn tries the disk again
 
 
 class Store:
@@ -42,8 +50,8 @@ class Store:
         self.set_aside: list[Path] = []
         self.backlog = PendingRows()
         self.errors = 0
-        self._ledger = SequenceFile(directory)
-        self._stamper = RecordNumberer(site, self._ledger.read())
+        self._sequence_file = SequenceFile(directory)
+        self._numberer = RecordNumberer(site, self._sequence_file.read())
         self._db: sqlite3.Connection | None = None
         self._inode = 0
         self._loaded = False
@@ -62,30 +70,30 @@ class Store:
 
     @property
     def run(self) -> str:
-        return self._stamper.run
+        return self._numberer.run
 
     @property
     def last_seq(self) -> Mapping[Stream, int]:
-        return self._stamper.last_seq
+        return self._numberer.last_seq
 
     @property
     def problem(self) -> str | None:
-        if self._salvage and not self._fault:
+        if self._state is WriterState.SALVAGING:
             return f"Salvaging the records of a damaged database in {self._salvage[0][0]}"
         return self._fault
 
     def add(self, records: Sequence[Record], states: Mapping[str, Any]) -> list[bytes]:
-        """Stamps the records, commits them with the states if it can, and returns them encoded."""
-        rows = [Row.of(self._stamper.stamp(record)) for record in records]
+        """Numbers the records, commits them with the states if it can, and returns them encoded."""
+        rows = [Row.of(self._numberer.number(record)) for record in records]
         for row in rows:
             self.backlog.add(row)
         self.states.update(states)
         self._unwritten_states |= {p: json.dumps(state).encode() for p, state in states.items()}
-        if not self._fault:
+        if self._state is not WriterState.DEGRADED:
             with self._guard():
                 self._flush(BATCH_ROWS + len(rows))
         if rows:
-            self._ledger.write(self.last_seq)
+            self._sequence_file.write(self.last_seq)
         return [row.body for row in rows]
 
     def serve(self) -> None:
@@ -132,8 +140,19 @@ class Store:
         self._disconnect()
 
     @property
+    def _state(self) -> WriterState:
+        if self._fault:
+            return WriterState.DEGRADED
+        if self._salvage:
+            return WriterState.SALVAGING
+        return WriterState.WRITING if self._db else WriterState.OPENING
+
+    @property
     def _busy(self) -> bool:
-        return not self._fault and bool(self.backlog or self._salvage or self._db is None)
+        """Whether there is work that should not wait for the next turn."""
+        if self._state is WriterState.WRITING:
+            return bool(self.backlog)
+        return self._state is not WriterState.DEGRADED
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
@@ -149,8 +168,11 @@ class Store:
 
     @contextmanager
     def _answering(self) -> Iterator[sqlite3.Connection | None]:
-        """A client skips what history leaves out, so refuse while records are only out of reach."""
-        if self._salvage and not self._fault:
+        """A connection for a query, or None if only the rows in memory can be given.
+
+        A client never asks again for what a reply leaves out, so a passing fault is a refusal.
+        """
+        if self._state is WriterState.SALVAGING:
             raise FlickerdError(f"{self.problem}. Ask again shortly.")
         opened = False
         try:
@@ -160,7 +182,7 @@ class Store:
         except FAULTS as error:
             if fmt.is_damage(error):
                 self._failed(error)
-            if fmt.is_lock(error) or not self._fault:
+            if fmt.is_lock(error) or self._state is not WriterState.DEGRADED:
                 raise FlickerdError(f"Cannot read the store: {error}. Ask again shortly.") from None
             if not opened:
                 yield None
@@ -175,21 +197,21 @@ class Store:
         self._loaded = True
         self._db = fmt.writer(self.path, WAIT_S)
         self._inode = self.path.stat().st_ino
-        self._ledger.write(self.last_seq)
+        self._sequence_file.write(self.last_seq)
         self._salvage = [(p, salvage.rows_by_page(p)) for p in salvage.unfinished(self.path.parent)]
         return self._db
 
     def _adopt(self, stored: Mapping[Stream, int]) -> None:
-        """Counts on from the database. Waiting rows whose numbers it has used get new ones."""
+        """Continues each `seq` from the database's, renumbering waiting rows that would clash."""
         waiting = self.backlog.first(len(self.backlog))
         self.backlog.remove(waiting)
-        last = self._stamper.last_seq
+        last = self._numberer.last_seq
         for stream, seq in stored.items():
             last[stream] = max(seq, last.get(stream, 0))
         clashing = {row[:2] for row in waiting if row.seq <= stored.get(row[:2], 0)}
         for row in waiting:
             clashes = row[:2] in clashing
-            self.backlog.add(Row.of(self._stamper.stamp(parse(row.body))) if clashes else row)
+            self.backlog.add(Row.of(self._numberer.number(parse(row.body))) if clashes else row)
 
     def _flush(self, limit: int) -> sqlite3.Connection:
         if self._db and not (self.path.exists() and self.path.stat().st_ino == self._inode):
@@ -213,7 +235,7 @@ class Store:
         if len(batch) < SALVAGE_PAGES:
             salvage.finish(place)
             del self._salvage[0]
-            self._ledger.write(self.last_seq)
+            self._sequence_file.write(self.last_seq)
             log.info("salvaged what could be read of a damaged database", place=str(place))
 
     def _failed(self, error: Exception) -> None:

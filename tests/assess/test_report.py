@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flickerd.assess.report import PointInfo, write_report
+from flickerd.assess.point import PointInfo
+from flickerd.assess.report import write_assessment
 from flickerd.config.schema import Limits
 from flickerd.errors import InputError
 from flickerd.records import Event
@@ -37,7 +38,7 @@ def plain(html):
 def report(tmp_path):
     def make(records, limits=HV, points=None, site="north", **options):
         out = tmp_path / "report.html"
-        write_report(records, points or {"p": PointInfo(limits)}, site, out, **options)
+        write_assessment(records, points or {"p": PointInfo(limits)}, site, out, **options)
         return Page(out.read_text(encoding="utf-8"))
 
     return make
@@ -144,7 +145,7 @@ def test_odd_values_give_a_page_with_no_nan_in_it(report, value):
 
 def test_a_place_that_cannot_be_written_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent.*directory that exists"):
-        write_report([], {}, "north", tmp_path / "absent" / "report.html")
+        write_assessment([], {}, "north", tmp_path / "absent" / "report.html")
 
 
 LEVEL = st.none() | st.floats(0, 50)
@@ -169,7 +170,7 @@ LIMITS = st.builds(
 @given(st.lists(RUN, max_size=4), LIMITS)
 def test_any_mixture_of_short_runs_gives_a_page_with_no_final_verdict(tmp_path, runs, limits):
     records = [record for run in runs for record in intervals(**run)]
-    write_report(records, {"p": PointInfo(limits)}, "north", tmp_path / "r.html")
+    write_assessment(records, {"p": PointInfo(limits)}, "north", tmp_path / "r.html")
     for headline in re.findall(
         r"<h3>((?:Flicker|This load).*)</h3>", (tmp_path / "r.html").read_text()
     ):

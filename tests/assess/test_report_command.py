@@ -32,8 +32,8 @@ def test_the_manuals_commands_report_the_period_and_point_that_they_name(config)
     lines = [line for block in blocks("docs/reports.md", "sh") for line in block.splitlines()]
     for line in lines:
         if line.startswith("flickerd report"):
-            call = [sys.executable, "-m", *shlex.split(line)]
-            assert subprocess.check_output(call, cwd=config.parent) == b""
+            words = [sys.executable, "-m", *shlex.split(line)]
+            assert subprocess.check_output(words, cwd=config.parent) == b""
     verdicts = r"Verdict for (\w+).*?<h3>Flicker (exceeds|is within)"
     everything, one = ((config.parent / n).read_text() for n in ("all.html", "week.html"))
     assert re.findall(verdicts, everything, re.S) == [
@@ -61,6 +61,6 @@ def test_a_plt_that_runs_past_the_end_is_not_counted(config):
         ({"out": "store/flickerd.db"}, "would overwrite"),
     ],
 )
-def test_a_bad_call_is_refused_with_its_cause(config, options, message):
+def test_a_bad_option_is_refused_with_its_cause(config, options, message):
     with pytest.raises(InputError, match=message):
         command(config, **options | {"out": config.parent / options.get("out", "r.html")})

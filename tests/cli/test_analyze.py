@@ -5,10 +5,12 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
 
+import flickerd
 from flickerd.cli import main
 from flickerd.errors import InputError
 from hwsim import catalog
@@ -17,6 +19,19 @@ from tests.support import docs
 from tests.support.recordings import analyze, sampled, write_comtrade, write_csv, write_wav
 
 FLICKERD = [sys.executable, "-m", "flickerd"]
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs `flickerd` in this process, and gives its status, output and messages."""
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["flickerd", *map(str, words)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture(scope="module")
@@ -75,21 +90,48 @@ def test_an_unusable_file_gives_one_message_and_status_2(
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"mains_hz": 55}, "--mains-hz 55.*50 or 60"),
-        ({"mains_hz": 50}, "60 Hz mains, but --mains-hz says 50"),
-        ({"settle_s": float("nan")}, "--settle-s"),
-        ({"thevenin": "best"}, "--thevenin best.*regression"),
-        ({"thevenin": "fixed"}, "--initial-ohm"),
-        ({"topics": "flicker,status"}, "status"),
-        ({"topics": "cycles", "as_json": False}, "--json"),
-        ({"start": "noon"}, "--start"),
-        ({"point": ["a"]}, "--config"),
-        ({"limits": "mv,tfl=1"}, "--limits.*tfl is not pst"),
+        ("--mains-hz 55", "--mains-hz 55.*50 or 60"),
+        ("--mains-hz 50", "60 Hz mains, but --mains-hz says 50"),
+        ("--settle-s nan", "--settle-s"),
+        ("--thevenin best", "--thevenin best.*regression"),
+        ("--thevenin fixed", "--initial-ohm"),
+        ("--thevenin fixed --initial-ohm 0 0", "--initial-ohm 0 0 would hide"),
+        ("--topics flicker,status", "status"),
+        ("--topics cycles", "--json"),
+        ("--start noon", "--start"),
+        ("--point a", "--config"),
+        ("--limits mv,tfl=1", "--limits.*tfl is not pst"),
     ],
 )
-def test_a_bad_option_is_named(furnace, options, message):
-    with pytest.raises(InputError, match=message):
-        analyze(furnace[0], **options)
+def test_a_bad_option_is_named(furnace, command, options, message):
+    status, _, said = command("analyze", furnace[0], *options.split())
+    assert status == 2
+    assert re.search(message, said)
+
+
+def test_the_command_and_the_function_give_the_same_records_and_notes(furnace, command):
+    status, out, said = command("analyze", furnace[0], "--json", "--settle-s", 3, "--limits", "hv")
+    result = analyze(furnace[0], limits="hv")
+    printed = [json.loads(line) | {"run": ""} for line in out.splitlines()]
+    assert (status, printed) == (0, [record | {"run": ""} for record in result.records])
+    assert said.splitlines() == result.said.splitlines()
+    assert "(--lamp-v)" in said
+
+
+def test_the_version_is_that_of_the_project(command):
+    version = tomllib.loads((docs.ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert command("--version") == (0, f"flickerd {version}\n", "")
+    assert flickerd.__version__ == version
+
+
+def test_an_rms_log_shows_its_estimate_of_plt(tmp_path, command):
+    # Table 5: 1.040 % at 39 changes a minute is Pst 1 for the 120 V lamp.
+    times = np.arange(7270 * 60) / 60
+    volts = 120 * (1 + 0.0052 * np.sign(np.sin(np.pi * 39 / 60 * times)))
+    table = command("analyze", write_wav(tmp_path / "log.wav", volts, 60), "--rms")[1]
+    assert float(re.search(r"Plt~.*?00:00-02:00 +(\S+)", table, re.S)[1]) == pytest.approx(
+        1, rel=0.05
+    )
 
 
 def test_a_recording_that_is_all_gaps_is_refused(tmp_path):
@@ -132,7 +174,7 @@ def test_a_reversed_current_is_warned_of(furnace, tmp_path):
     assert re.search("Warning: .*revers", analyze(path).said)
 
 
-def test_three_phases_give_four_records_in_a_table_of_80_columns(tmp_path, monkeypatch):
+def test_three_phases_give_four_records_in_a_table_of_80_columns(tmp_path, monkeypatch, command):
     monkeypatch.setenv("COLUMNS", "80")
     circuit = Circuit(catalog.load("three-phase"))
     signals = [f"{name}.{phase}" for name in ("i", "v2") for phase in "abc"]
@@ -140,7 +182,8 @@ def test_three_phases_give_four_records_in_a_table_of_80_columns(tmp_path, monke
     options = {"v2": "4,5,6", "i": "1,2,3", "start": "2026-01-05T07:00+01:00"}
     records = analyze(path, **options).of("flicker")
     assert [r["phase"] for r in records] == ["a", "b", "c", "positive"]
-    table = analyze(path, as_json=False, **options).out
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    table = command("analyze", path, "--settle-s=3", *flags)[1]
     assert max(map(len, table.splitlines())) <= 80
     assert re.search(rf"06:00-06:00 +b +{records[1]['pst']:.3f} ", table)
     assert "…" not in table

@@ -54,7 +54,7 @@ def test_one_point_shows_everything():
         "measuring",
         "66.39 kV",
         "-21.00 MW",
-        "1.31 + j5.32 Ω ±1.6 %",
+        "1.31 + j5.32 Ω ± 1.6 %",
         "██",
         "dip ×2: v2 fell",
     ):
@@ -89,7 +89,7 @@ def test_points_that_do_not_fit_take_turns(monkeypatch):
 
 def test_users_text_is_neither_markup_nor_control_codes():
     text = drawn([status(), event(point="[/b]:+1:", message="[red]x\x1b[2J\ny")])
-    assert "[/b]:+1: dip: [red]x [2J y" in text
+    assert "[/b]:+1: dip: [red]x?[2J?y" in text
 
 
 def test_silence_is_explained_and_the_old_state_is_marked_as_old():

@@ -87,7 +87,7 @@ def test_dfl_is_the_flicker_that_the_logged_power_causes(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rate_hz", "message"), [(5, "too slow"), (30, "too slow"), (1920, "leave out --rms")]
+    ("rate_hz", "message"), [(5, "too slow"), (30, "too slow"), (1920, "leave out `rms`")]
 )
 def test_a_log_at_another_rate_is_refused(tmp_path, rate_hz, message):
     path = write_csv(tmp_path / "a.csv", np.arange(500) / rate_hz, np.full(500, 230), header="t,U")

@@ -3,7 +3,8 @@ import pytest
 
 from flickerd.errors import InputError
 from flickerd.offline.channels import Roles, find_roles
-from flickerd.offline.probe import survey
+from flickerd.offline.options import AnalysisOptions
+from flickerd.offline.probe import probe
 from flickerd.sources.files.concatenate import Joined
 from flickerd.sources.files.formats import open_recording
 from flickerd.sources.files.units import split_unit
@@ -15,9 +16,10 @@ SIGNALS |= {p.upper(): wave / 20 for p, wave in SIGNALS.items()}
 SIGNALS |= {"0": SIGNALS["a"] / 500, "~": np.random.default_rng(0).normal(size=1920)}
 
 
-def roles_of(path, v1=None, v2=None, i=None):
-    run, notes = Joined([open_recording(path)]), []
-    return find_roles(run, survey(run), v1, v2, i, notes), " ".join(notes)
+def roles_of(path, **options):
+    files, notes = Joined([open_recording(path)]), []
+    roles = find_roles(files, probe(files), AnalysisOptions(options), notes)
+    return roles, " ".join(map(str, notes))
 
 
 def named(tmp_path, labels, signals):
@@ -49,7 +51,7 @@ def test_channels_are_found_by_unit_name_and_content(tmp_path, labels, signals, 
     ("labels", "signals"), [("bus (V),line (V)", "aa"), ("V1,V2", "ab"), ("x,y", "aA")]
 )
 def test_an_ambiguous_voltage_lists_the_channels_and_names_the_option(tmp_path, labels, signals):
-    with pytest.raises(InputError, match=r'--v2 .*Candidates: 1 ".*", 2 "'):
+    with pytest.raises(InputError, match=r'`v2` .*Candidates: 1 ".*", 2 "'):
         roles_of(named(tmp_path, labels, signals))
 
 
@@ -62,7 +64,7 @@ def test_an_ambiguous_current_is_left_out_and_listed(tmp_path):
     path = named(tmp_path, "U,feeder 1 (A),feeder 2 (A)", "aAA")
     roles, notes = roles_of(path)
     assert roles == Roles((0,))
-    assert '--i. Candidates: 2 "feeder 1", 3 "feeder 2"' in notes
+    assert '`i`. Candidates: 2 "feeder 1", 3 "feeder 2"' in notes
     assert roles_of(path, i="FEEDER  2")[0] == roles_of(path, i="3")[0] == Roles((0,), (2,))
 
 
@@ -84,7 +86,7 @@ def test_wav_channels_are_taken_by_position(tmp_path, signals, roles):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "Choose it with --v2"),
+        ({}, "Choose it with `v2`"),
         ({"v2": "5"}, 'no channel is called "5"'),
         ({"v2": "1,2"}, "one, or three"),
         ({"v2": "1,2,3", "i": "4"}, "phases do not match"),

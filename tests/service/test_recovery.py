@@ -8,7 +8,7 @@ from datetime import datetime
 import pytest
 
 from flickerd.records import STORED_TOPICS
-from flickerd.store.reader import read_records
+from flickerd.store.reader import read_store
 from tests.support.outputs import eventually
 from tests.support.service import Service, is_alive, point, write_config
 from tests.support.simulator import hwsim_threads
@@ -149,7 +149,9 @@ def test_after_sigkill_all_that_was_heard_is_stored_and_the_card_is_taken_back(t
             eventually(lambda children=children: not any(map(is_alive, children)))
             heard += [record for record in service.records if record["topic"] in STORED_TOPICS]
 
-    stored = [r.model_dump(mode="json") for r in read_records(tmp_path / "store", STORED_TOPICS)]
+    stored = [
+        r.model_dump(mode="json") for r in read_store(tmp_path / "store", topics=STORED_TOPICS)
+    ]
     assert all(record in stored for record in heard)
     for topic in ("flicker", "event"):
         numbers = sorted(record["seq"] for record in stored if record["topic"] == topic)
@@ -168,6 +170,6 @@ def test_sigterm_with_a_hung_server_stores_the_partial_interval_in_time(tmp_path
         assert service.stop() == 0
         assert time.monotonic() - began < 5
 
-    _, record = read_records(tmp_path / "store", ["flicker"])
+    _, record = read_store(tmp_path / "store", topics=["flicker"])
     assert "partial" in record.flags
     assert record.measured_s == pytest.approx(40, abs=5)

@@ -9,7 +9,7 @@ import pytest
 
 from flickerd.config.load import load
 from flickerd.sources.card.reader import CardReader
-from flickerd.store.reader import read_records
+from flickerd.store.reader import read_store
 from tests.support.service import Service, flickerd, is_alive, point, write_config
 from tests.support.simulator import hwsim_server, hwsim_threads
 
@@ -48,7 +48,7 @@ def test_a_plain_subscriber_gets_the_published_example_and_sigterm_ends_it_clean
     assert not any(map(is_alive, children))
     assert service.heard("event") == []
     assert {line["level"] for line in service.log()} == {"info"}
-    stored = list(read_records(tmp_path / "store", ["flicker"]))
+    stored = list(read_store(tmp_path / "store", topics=["flicker"]))
     assert stored[-1].flags == ["partial"]
     assert [r.model_dump(mode="json") for r in stored] == service.heard("flicker")
 

@@ -133,10 +133,10 @@ def test_a_date_that_could_be_either_way_round_needs_the_start(tmp_path):
     assert inspect(path)["start"].startswith("2026-02-01T23:59")  # midnight settles it
     path = saved(tmp_path, dated("%d/%m/%Y %H:%M:%S.%f", datetime(2026, 2, 1)))
     assert inspect(path)["start"] is None
-    with pytest.raises(InputError, match=r'"01/02/2026".*--start'):
+    with pytest.raises(InputError, match=r'"01/02/2026".*`start`'):
         analyze(path)
     hint = to_ns(datetime.fromisoformat("2026-01-02T00:00Z"))
-    assert inspect(path, start_ns=hint)["start"] == "2026-01-02T00:00:00Z"
+    assert read(path, start_ns=hint)[0].start_ns == hint
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_a_date_that_could_be_either_way_round_needs_the_start(tmp_path):
 def test_without_times_the_rate_must_be_given(tmp_path, text):
     path = saved(tmp_path, text)
     assert inspect(path)["sample_rate_hz"] is None
-    with pytest.raises(InputError, match="--rate-hz"):
+    with pytest.raises(InputError, match="`rate_hz`"):
         analyze(path)
     summary = inspect(path, rate_hz=1920)
     assert (len(summary["channels"]), summary["duration_s"]) == (2, pytest.approx(400 / 1920))

@@ -114,7 +114,7 @@ def test_analyze_gives_each_point_what_it_gave_live(tmp_path):
                     assert mine[key] == (pytest.approx(value, 1e-6, 1e-6) if is_number else value)
     one = analyze(tmp_path / "raw", config=tmp_path / "site.toml", point=["two"])
     assert {(r["site"], r["point"]) for r in one.of("flicker")} == {("north", "two")}
-    with pytest.raises(InputError, match="--config"):
+    with pytest.raises(InputError, match="`config`"):
         analyze(tmp_path / "raw")
 
 

@@ -63,7 +63,7 @@ def test_segments_of_any_size_give_the_same_samples(tmp_path, segment_rows):
     samples = sampled(45)
     file, found, gaps = read(write_tdms(tmp_path / "a.tdms", samples, 1920, segment_rows))
     np.testing.assert_array_equal(found, samples)
-    np.testing.assert_array_equal(file.glimpse(0.5, 300), samples[:, 43_200:43_500])
+    np.testing.assert_array_equal(file.excerpt(0.5, 300), samples[:, 43_200:43_500])
     assert (file.rate_hz, gaps) == (1920, [])
 
 
@@ -103,6 +103,6 @@ def test_a_count_in_a_header_allocates_nothing(tmp_path):
 def test_a_file_with_no_rate_asks_for_one(tmp_path):
     with TdmsWriter(str(tmp_path / "a.tdms")) as writer:
         writer.write_segment([ChannelObject("g", "v2", sampled(6)[0])])
-    with pytest.raises(InputError, match="--rate-hz"):
+    with pytest.raises(InputError, match="`rate_hz`"):
         analyze(tmp_path / "a.tdms")
     assert analyze(tmp_path / "a.tdms", rate_hz=1920).first["frequency_hz"] == pytest.approx(60)

@@ -15,7 +15,7 @@ from flickerd.errors import FlickerdError, InputError
 from flickerd.records import STORED_TOPICS, Spectrum
 from flickerd.store import pending as store_backlog
 from flickerd.store import writer as store_writer
-from flickerd.store.reader import read_json, read_records
+from flickerd.store.reader import read_json, read_store
 from flickerd.store.writer import Store
 from tests.support.docs import ROOT
 from tests.support.outputs import INTERVAL, START, event, eventually, flicker
@@ -36,7 +36,7 @@ def fill(directory, count):
 
 
 def stored(directory, topic="flicker"):
-    return [record.seq for record in read_records(directory, [topic])]
+    return [record.seq for record in read_store(directory, topics=[topic])]
 
 
 def history(store, after_seq=0, topic="flicker"):
@@ -96,7 +96,7 @@ def test_records_and_states_outlive_a_restart_and_seq_goes_on(tmp_path):
     with opened(tmp_path) as store:
         assert store.states == {"furnace1": {"z": [1, 5]}}
         second = store.add([flicker(1)], {})
-    assert sorted(read_json(tmp_path, STORED_TOPICS)) == sorted(first + second)
+    assert sorted(read_json(read_store(tmp_path, topics=STORED_TOPICS))) == sorted(first + second)
     assert [json.loads(body)["seq"] for body in first + second] == [1, 1, 1, 2]
     assert json.loads(first[0])["run"] != json.loads(second[0])["run"]
     with closing(sqlite3.connect(store.path)) as db:
@@ -107,7 +107,9 @@ def test_reading_selects_by_start_and_keeps_seq_order_when_times_repeat(tmp_path
     fill(tmp_path, 120)
     fill(tmp_path, 3)
     assert stored(tmp_path) == list(range(1, 124))
-    chosen = read_records(tmp_path, ["flicker"], START + INTERVAL, START + 3 * INTERVAL)
+    chosen = read_store(
+        tmp_path, topics="flicker", since=START + INTERVAL, until=START + 3 * INTERVAL
+    )
     assert [record.seq for record in chosen] == [2, 3, 122, 123]
 
 
@@ -240,7 +242,7 @@ def test_a_database_locked_at_the_start_loses_nothing_even_with_no_ledger(tmp_pa
             store.latest()
     with closing(store):
         settle(store)
-    records = list(read_records(tmp_path, ["flicker"]))
+    records = list(read_store(tmp_path, topics=["flicker"]))
     assert [(record.seq, record.pst) for record in records] == [(1, 1.25), (2, 1.25), (3, 7)]
 
 
@@ -264,7 +266,7 @@ def test_a_ruined_header_costs_no_record_and_the_file_is_kept_with_its_log(tmp_p
         bodies += store.add([flicker()], {})
         assert contents(store.set_aside[0]) == before | {"salvaged": b""}
     assert before["flickerd.db-wal"]
-    assert sorted(read_json(crashed, STORED_TOPICS)) == sorted(bodies)
+    assert sorted(read_json(read_store(crashed, topics=STORED_TOPICS))) == sorted(bodies)
 
 
 def test_a_damaged_schema_costs_no_record(tmp_path):
@@ -334,7 +336,7 @@ def test_any_damage_leaves_a_working_store_with_only_true_records(tmp_path, seed
         for _ in range(5):
             store.serve()
         settle(store)
-    kept = list(read_json(tmp_path, STORED_TOPICS))
+    kept = list(read_json(read_store(tmp_path, topics=STORED_TOPICS)))
     assert json.loads(kept[-1])["seq"] == 41
     assert kept == [body for body in bodies if body in kept]
 
@@ -353,7 +355,7 @@ def test_every_record_that_add_returned_survives_sigkill(tmp_path):
         with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as child:
             seen += [child.stdout.readline().strip() for _ in range(count)]
             child.kill()
-    assert set(seen) <= set(read_json(tmp_path, ["flicker"]))
+    assert set(seen) <= set(read_json(read_store(tmp_path, topics=["flicker"])))
     assert stored(tmp_path) == list(range(1, len(stored(tmp_path)) + 1))
 
 
@@ -365,7 +367,7 @@ def test_a_store_of_format_1_opens_whole_and_goes_on(tmp_path):
     with opened(tmp_path) as store:
         assert (store.problem, store.set_aside) == (None, [])
         assert store.states["furnace1"]["impedance"]
-        records = {(r.topic, r.seq): r for r in read_records(tmp_path, STORED_TOPICS)}
+        records = {(r.topic, r.seq): r for r in read_store(tmp_path, topics=STORED_TOPICS)}
         following = json.loads(store.add([flicker()], {})[0])
     assert len(records) == len(written)
     assert {topic for topic, _ in records} == set(STORED_TOPICS)

@@ -1,10 +1,7 @@
 """Small recordings of every format, written without the code that reads them."""
 
-import contextlib
-import io
-import json
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +9,7 @@ import pytest
 import soundfile
 from nptdms import ChannelObject, TdmsWriter
 
-from flickerd.cli import analyze as analyze_command
-from flickerd.offline.describe import summarise
+import flickerd
 from flickerd.sources.files.formats import open_recording
 from flickerd.sources.files.recording import Hints
 
@@ -129,8 +125,10 @@ def write_tdms(path, samples, rate_hz=1920, segment_rows=1920, starts=None):
     return path
 
 
-def inspect(path, **hints):
-    return summarise(open_recording(path, Hints(**hints)))
+def inspect(path, **options):
+    """What `flickerd.inspect` gives, in the form of the command's JSON."""
+    found = flickerd.inspect(path, **options)
+    return asdict(found) | {"start": found.start and found.start.isoformat().replace("+00:00", "Z")}
 
 
 def read(path, **hints):
@@ -147,12 +145,14 @@ def read(path, **hints):
 
 
 @dataclass
-class Analysis:
-    out: str
+class Analysed:
+    """An analysis with its records as JSON objects, and its notes as the command words them."""
+
+    records: list
     said: str
 
     def of(self, topic):
-        return [r for r in map(json.loads, self.out.splitlines()) if r["topic"] == topic]
+        return [record for record in self.records if record["topic"] == topic]
 
     @property
     def first(self):
@@ -162,9 +162,7 @@ class Analysis:
         return [event for event in self.of("event") if event["kind"] == kind]
 
 
-def analyze(*files, settle_s=3, as_json=True, **options):
-    """`flickerd analyze` in this process, which saves importing scipy each time."""
-    out, said = io.StringIO(), io.StringIO()
-    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(said):
-        analyze_command.command(list(files), settle_s=settle_s, as_json=as_json, **options)
-    return Analysis(out.getvalue(), said.getvalue())
+def analyze(*files, settle_s=3, **options):
+    result = flickerd.analyze(files, settle_s=settle_s, **options)
+    said = "\n".join(note.line for note in result.assumptions + result.warnings)
+    return Analysed([record.model_dump(mode="json") for record in result.records], said)

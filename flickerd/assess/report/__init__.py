@@ -9,18 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from flickerd.assess import weekly
+from flickerd.assess.point import PointInfo
 from flickerd.assess.report.figures import figures
-from flickerd.assess.report.info import PointInfo
 from flickerd.assess.report.render import render
 from flickerd.assess.report.spectrum import SpectrumChapter
 from flickerd.assess.report.verdict import deciding_week, findings
 from flickerd.assess.report.wording import LABELS
-from flickerd.assess.table import CAUTIONS, PointHistory
+from flickerd.assess.table import PointHistory
 from flickerd.assess.weekly import Week
 from flickerd.errors import InputError
-from flickerd.records import Event, Flicker, Plt, Record, Spectrum
-
-__all__ = ["PointInfo", "write_report"]
+from flickerd.records import Caution, Event, EventKind, Flicker, Plt, Record, Spectrum
 
 # These bound the page, for each point.
 WEEKS_IN_DETAIL = 6
@@ -30,14 +28,15 @@ SPANS_LISTED = 60
 _UNDATED_S = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
 
 
-def write_report(
+def write_assessment(
     records: Iterable[Record],
     points: Mapping[str, PointInfo],
     site: str,
     out: Path,
     since: datetime | None = None,
+    unlisted: PointInfo | None = None,
 ) -> None:
-    """`records` come in the order in which they were made. Weeks are counted from `since`."""
+    """Writes the page. Weeks count from `since`, and `unlisted` is for a point not in `points`."""
     histories: dict[str, PointHistory] = defaultdict(
         PointHistory, {name: PointHistory() for name in points}
     )
@@ -48,7 +47,7 @@ def write_report(
         elif isinstance(record, Spectrum):
             spectra[record.point].add(record)
     sections: list[dict[str, Any]] = [
-        _section(name, history, points.get(name, PointInfo()), since)
+        _section(name, history, points.get(name, unlisted or PointInfo()), since)
         | {"spectrum": spectra[name].render(history.valid_pst())}
         for name, history in histories.items()
         if name in points or history.pst.rows
@@ -66,7 +65,7 @@ def write_report(
         version=version("flickerd"),
         rules=weekly,
         labels=LABELS,
-        cautions=CAUTIONS,
+        cautions=list(Caution),
         spans_listed=SPANS_LISTED,
     )
     try:
@@ -111,7 +110,7 @@ def _listed(events: Sequence[Event]) -> list[Event]:
     """Takes from each kind in turn, so that a storm of one kind hides no other."""
     by_kind: dict[str, list[Event]] = defaultdict(list)
     for event in events:
-        if event.kind != "limit":  # The plots show these better.
+        if event.kind != EventKind.LIMIT:  # The plots show these better.
             by_kind[event.kind].append(event)
     in_turn = [event for turn in zip_longest(*by_kind.values()) for event in turn if event]
     return sorted(in_turn[:EVENTS_LISTED], key=lambda event: event.start)

@@ -8,7 +8,7 @@ from flickerd.assess.report.svg import BLUE, COLOURS, GREEN, INK, ORANGE, PINK, 
 from flickerd.assess.report.wording import LABELS, on_phase
 from flickerd.assess.table import IntervalTable
 from flickerd.assess.weekly import Term, Week
-from flickerd.records import Phase
+from flickerd.records import Caution, Phase
 
 _HIGHEST_UNCERTAINTY_PCT = 100
 
@@ -113,7 +113,7 @@ def _impedance(week: Week) -> Markup:
     r_ohm, x_ohm = table.column("r_ohm", phase), table.column("x_ohm", phase)
     percent = np.minimum(table.column("uncertainty_pct", phase), _HIGHEST_UNCERTAINTY_PCT)
     spread_ohm = np.hypot(r_ohm, x_ohm) * percent / 100
-    unsettled = table.highest("impedance_unsettled") == 1
+    unsettled = table.highest(Caution.IMPEDANCE_UNSETTLED) == 1
     lines, bands = [], []
     for label, ohm, colour in (("X", x_ohm, GREEN), ("R", r_ohm, PINK)):
         lines.append(Trace(label, *_timed(table, np.where(unsettled, np.nan, ohm)), "line", colour))

@@ -11,6 +11,7 @@ from flickerd._base.blocks import Floats
 from flickerd.assess.report.render import render
 from flickerd.assess.report.spectrum_pool import ESTIMATES, INDICES, Pool
 from flickerd.assess.report.svg import BLUE, INK, ORANGE, Axis, Trace, plot
+from flickerd.assess.weekly import finite, percentile
 from flickerd.records import Phase, Spectrum
 
 _CHANNELS = {"v1": "v1", "v2": "v2", "i": "i", "drop": "v1 − v2"}
@@ -52,17 +53,6 @@ class SpectrumChapter:
         )
 
 
-def _known(values: Any) -> Floats:
-    values = np.asarray(values, dtype=float)
-    return np.asarray(values[np.isfinite(values)])
-
-
-def _percentile(values: Any, percent: float) -> float | None:
-    """Always one of the values, so that two machines do not average into a third."""
-    known = _known(values)
-    return float(np.percentile(known, percent, method="inverted_cdf")) if len(known) else None
-
-
 def _envelope(pool: Pool) -> dict[str, Any] | None:
     if not pool.latest_envelope:
         return None
@@ -76,8 +66,8 @@ def _envelope(pool: Pool) -> dict[str, Any] | None:
     ]
     lowest = 10 ** np.floor(np.log10(np.clip(pool.envelope.rms.min(), 1e-3, 1e-2)))
     return {
-        "dominant_hz": _percentile(pool.column("dominant_hz"), 50),
-        "most_visible_hz": _percentile(pool.column("most_visible_hz"), 50),
+        "dominant_hz": percentile(pool.column("dominant_hz"), 50),
+        "most_visible_hz": percentile(pool.column("most_visible_hz"), 50),
         "band_hz": band_hz,
         "figure": plot(
             "Envelope spectrum",
@@ -93,7 +83,7 @@ def _estimates(pool: Pool, pst: Floats) -> list[dict[str, Any]]:
     rows = []
     for name, label in ESTIMATES.items():
         values = pool.column(name)
-        if not len(_known(values)):
+        if not len(finite(values)):
             continue
         both = np.isfinite(values + pst)
         x, y, is_pst = pst[both], values[both], name.startswith("pst")
@@ -105,7 +95,7 @@ def _estimates(pool: Pool, pst: Floats) -> list[dict[str, Any]]:
                 "label": label,
                 "name": name,
                 "count": len(x),
-                "median": _percentile(values, 50),
+                "median": percentile(values, 50),
                 "decimals": 2 if is_pst else 5,
                 "correlation": np.corrcoef(x, y)[0, 1] if varies else None,
                 "error_pct": errors_pct.mean() if len(errors_pct) else None,
@@ -166,8 +156,8 @@ def _channels(pool: Pool) -> dict[str, Any] | None:
         "pairs": [
             {
                 "label": " and ".join(_CHANNELS.get(name, name) for name in pair.split(":")),
-                "in_time": _percentile(values, 50),
-                "of_histograms": _percentile(pool.correlations[pair, "histogram_correlation"], 50),
+                "in_time": percentile(values, 50),
+                "of_histograms": percentile(pool.correlations[pair, "histogram_correlation"], 50),
             }
             for (pair, kind), values in list(pool.correlations.items())
             if kind == "correlation"
@@ -180,7 +170,7 @@ def _indices(pool: Pool) -> list[dict[str, Any]]:
     for index in INDICES:
         if not (latest := pool.latest_legacy.get(index.method)):
             continue
-        values = _known(pool.column(index))
+        values = finite(pool.column(index))
         limit = latest.get(index.limit) if isinstance(index.limit, str) else index.limit
         used = (
             pool.curves.get(index.method, {}) if index.curve == "curve" else [latest[index.curve]]
@@ -189,8 +179,8 @@ def _indices(pool: Pool) -> list[dict[str, Any]]:
             {
                 "label": index.label,
                 "count": len(values),
-                "p95": _percentile(values, 95),
-                "highest": _percentile(values, 100),
+                "p95": percentile(values, 95),
+                "highest": percentile(values, 100),
                 "limit": limit,
                 "over": int((values > limit).sum()) if limit and len(values) else None,
                 "curve": "; ".join(used) or "None",

@@ -15,9 +15,8 @@ from flickerd._base.blocks import Floats
 from flickerd.assess.report.render import render
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart, and a near-black.
-INK, ORANGE, BLUE, GREEN, PINK, SKY = COLOURS = (
-    "#26323f", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#56b4e9",
-)  # fmt: skip
+COLOURS = ("#26323f", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#56b4e9")
+INK, ORANGE, BLUE, GREEN, PINK = COLOURS[:5]
 _LEVEL_COLOURS = ("#b3261e", "#7b3294", "#9a6200")
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 18, 8, 36
 _DAY_S = 86_400

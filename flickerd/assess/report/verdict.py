@@ -9,7 +9,7 @@ import numpy as np
 from flickerd.assess.report.wording import LABELS, against, counted, number, on_phase
 from flickerd.assess.weekly import NEEDED, PST_99_FACTOR, Check, Scope, Week, percentile
 from flickerd.measure.flicker.iec_tables import PST_TOLERANCE_PCT
-from flickerd.records import Phase
+from flickerd.records import Caution, Phase
 
 Outcome = Literal["exceeds", "mixed", "within", "none"]
 
@@ -21,10 +21,12 @@ _HEADLINES: dict[tuple[Scope, Outcome], str] = {
     ("own", "exceeds"): "This load exceeds its allocation",
     ("own", "within"): "This load is within its allocation",
 }
-_CAUTIONS = {
-    "impedance_unsettled": "the supply impedance, on which they rest, had not been established",
-    "wiring": "the wiring of the instrument was in doubt",
-    "fast_fluctuation": "the voltage fluctuated too fast for rms values to follow",
+_CAUTIONS: dict[str, str] = {
+    Caution.IMPEDANCE_UNSETTLED: (
+        "the supply impedance, on which they rest, had not been established"
+    ),
+    Caution.WIRING: "the wiring of the instrument was in doubt",
+    Caution.FAST_FLUCTUATION: "the voltage fluctuated too fast for rms values to follow",
 }
 _STAND_INS = {
     "pst_from_rms": "Pst was estimated from rms values, not measured on the waveform",
@@ -177,7 +179,7 @@ def _margins(week: Week, check: Check, outcome: Outcome) -> Iterator[str]:
 def _network_changes(week: Week) -> Iterator[str]:
     """A load flickers more on a weakened network, which is not the customer's doing."""
     size_ohm = np.hypot(week.pst.highest("r_ohm"), week.pst.highest("x_ohm"))
-    size_ohm[week.pst.highest("impedance_unsettled") == 1] = np.nan
+    size_ohm[week.pst.highest(Caution.IMPEDANCE_UNSETTLED) == 1] = np.nan
     low, high = percentile(size_ohm, 1), percentile(size_ohm, 99)
     if low and high and high > _NOTABLE_IMPEDANCE_RATIO * low:
         yield (

@@ -1,9 +1,13 @@
 """`flickerd analyze`: the service's measurements, from recordings."""
 
+from collections import deque
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from flickerd.cli._terminal import progress, say
+from flickerd.errors import InputError
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
@@ -76,8 +80,20 @@ def command(
     ] = None,
 ) -> None:
     """Meter flicker in recordings. With no options it says what it assumed."""
-    options = dict(locals())
-    from flickerd.cli.analyze.run import analyze
+    keywords = {name: value for name, value in locals().items() if name not in ("files", "as_json")}
+    from flickerd.cli.analyze.table import print_records
+    from flickerd.offline import analysis
     from flickerd.offline.options import AnalysisOptions
 
-    analyze(AnalysisOptions.checked(options))
+    options = AnalysisOptions(keywords)
+    if options.topics & {"cycles", "live"} and not as_json:
+        raise InputError("The topics cycles and live do not fit a table. Add --json.")
+    with analysis.file_errors():
+        plan = analysis.plan_for(files, options)
+        with progress("Metering", sum(series.files.rows for series in plan.series)) as advance:
+            measured = analysis.measure(plan, lambda note: say(note.line), advance)
+            records = print_records(measured, options.topics, as_json, to_the_end=bool(report))
+            analysis.write_any_report(plan, records)
+            deque(records, maxlen=0)
+    if report:
+        say(f"Wrote {report}.")

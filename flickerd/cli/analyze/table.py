@@ -1,10 +1,12 @@
-"""The records of `flickerd analyze` as tables that fit 80 columns."""
+"""The records of `flickerd analyze` as JSON, or as tables that fit 80 columns."""
+
+from collections.abc import Collection, Iterable, Iterator
 
 from rich import box
 from rich.table import Table
 
-from flickerd.cli._terminal import printable, show
-from flickerd.records import Event, Flicker, Plt, Record, Spectrum
+from flickerd.cli._terminal import impedance, printable, show, write
+from flickerd.records import Caution, Event, Flicker, Plt, Record, Spectrum
 
 _TITLES = {
     "flicker": "Ten-minute values",
@@ -15,13 +17,28 @@ _TITLES = {
 _PAGE_ROWS = 2000
 _TEXT_COLUMNS = ("UTC", "Ph", "From", "Flags", "Kind", "Details")
 _DIRECTIONS = {"downstream": "load", "upstream": "grid"}
-_CAUTIONS = {"impedance_unsettled": "Z?", "fast_fluctuation": "fast"}
+_CAUTIONS = {Caution.IMPEDANCE_UNSETTLED: "Z?", Caution.FAST_FLUCTUATION: "fast"}
 _LEGEND = {
     "Emis": "Emis: this load's own flicker. Bkgd: everyone else's. From: where it comes from.",
     "Pst~": "Pst~: Pst estimated from the rms log.",
+    "Plt~": "Plt~: Plt estimated from the rms log.",
     "Z?": "Z?: the impedance is unsettled, and so are DFL, Emis and Bkgd.",
     "fast": "fast: too quick for TFL and DFL; trust Pst and Emis.",
 }
+
+
+def print_records(
+    records: Iterable[Record], topics: Collection[str], as_json: bool, to_the_end: bool
+) -> Iterator[Record]:
+    """Prints these topics as the records pass. Unless `to_the_end`, stops with whoever reads."""
+    tables = Tables()
+    for record in records:
+        if record.topic in topics:
+            reading = write(record.model_dump_json() + "\n") if as_json else tables.add(record)
+            if not (reading or to_the_end):
+                return
+        yield record
+    tables.flush()
 
 
 class Tables:
@@ -35,8 +52,8 @@ class Tables:
         """False when whoever was reading has gone."""
         rows = self._rows.setdefault((record.point, record.topic), [])
         rows.append((f"{record.start:%Y-%m-%d}", _cells(record)))
-        if isinstance(record, Flicker) and (text := _impedance(record)):
-            self._impedance[record.point] = text
+        if isinstance(record, Flicker) and (z := record.thevenin) and (ohms := impedance(z, 4)):
+            self._impedance[record.point] = f"Supply impedance at the end: {ohms} ({z.state})."
         return len(rows) < _PAGE_ROWS or self.flush()
 
     def flush(self) -> bool:
@@ -95,11 +112,10 @@ def _cells(record: Record) -> dict[str, str]:
             "Pst modelled": record.pst_modelled,
         }
     else:
+        term = "Pst" if isinstance(record, Flicker) else "Plt"
         values = {
-            "Pst" if isinstance(record, Flicker) else "Plt": record.pst,
-            "Pst~" if isinstance(record, Flicker) else "Plt~": getattr(
-                record, "pst_from_rms", None
-            ),
+            term: record.pst,
+            f"{term}~": record.pst_from_rms,
             "TFL": record.tfl,
             "DFL": record.dfl,
             "Emis": record.emission,
@@ -114,11 +130,3 @@ def _cells(record: Record) -> dict[str, str]:
         "From": _DIRECTIONS.get(direction, direction),
         "Flags": " ".join(record.flags + cautions),
     }
-
-
-def _impedance(record: Flicker) -> str | None:
-    z = record.thevenin
-    if not z or z.r_ohm is None or z.x_ohm is None:
-        return None
-    within = "" if z.uncertainty_pct is None else f" ± {z.uncertainty_pct:.2g} %"
-    return f"Supply impedance at the end: {z.r_ohm:.4g} + j{z.x_ohm:.4g} Ω{within} ({z.state})."

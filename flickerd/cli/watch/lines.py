@@ -5,15 +5,12 @@ import sys
 import time
 from collections.abc import Collection
 
+from flickerd.cli import _terminal
+from flickerd.cli._terminal import printable
 from flickerd.records import Event, Flicker, Impedance, Live, Plt, Record, Status
 
 LEVELS_EVERY_S = 10.0
 NOTHING = "-"
-
-
-def printable(text: str) -> str:
-    """Names and messages come from the network, and must not steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def label(record: Record) -> str:
@@ -39,12 +36,7 @@ def quantity(value: float | None, unit: str) -> str:
 
 
 def impedance(z: Impedance | None) -> str:
-    if z is None:
-        return NOTHING
-    if z.r_ohm is None or z.x_ohm is None:
-        return f"unknown, {z.state}"
-    spread = "" if z.uncertainty_pct is None else f" ±{z.uncertainty_pct:.1f} %"
-    return f"{z.r_ohm:.3g} + j{z.x_ohm:.3g} Ω{spread}, {z.state}"
+    return f"{_terminal.impedance(z, 3) or 'unknown'}, {z.state}" if z else NOTHING
 
 
 def happening(event: Event) -> str:

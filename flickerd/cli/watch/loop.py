@@ -15,7 +15,7 @@ from rich.console import Console
 from flickerd.cli.watch.lines import JsonLines, PlainLines
 from flickerd.cli.watch.screen import Screen
 from flickerd.client import Subscriber
-from flickerd.records import Flicker, Record
+from flickerd.records import Flag, Flicker, Record
 
 REFRESH_S = 0.25
 LINGER_S = 0.5  # for the other points and phases of the last interval
@@ -65,7 +65,7 @@ def run(subscriber: Subscriber, view: View, intervals: int | None, points: Seque
                 series = (record.point, record.phase)
                 if whole[series] == intervals:
                     continue
-                whole[series] += "partial" not in record.flags
+                whole[series] += Flag.PARTIAL not in record.flags
                 if whole[series] == intervals:
                     stop_at = min(stop_at, time.monotonic() + LINGER_S)
             view.add(record)

@@ -9,9 +9,10 @@ from rich.console import Console, Group
 from rich.live import Live as LiveDisplay
 from rich.text import Text
 
+from flickerd.cli._terminal import printable
 from flickerd.cli.watch import lines as words
-from flickerd.cli.watch.lines import label, number, printable, quantity
-from flickerd.records import Event, Flicker, Live, Plt, Record, Status
+from flickerd.cli.watch.lines import label, number, quantity
+from flickerd.records import Caution, Event, Flicker, Live, Plt, Record, Status
 
 WIDTH = 80
 KEPT_RECORDS = 60
@@ -23,7 +24,10 @@ NAME_WIDTH = 12
 STATE_STYLES = {"degraded": "red", "starting": "yellow", "settling": "yellow", "measuring": "green"}
 VALUE_HEADINGS = ("Pst", "TFL", "DFL", "Emission", "Backgr")
 RESULT_HEADINGS = ("<End", "<Point", *VALUE_HEADINGS, "<Direction", "<Flags")
-SHORT_CAUTIONS = {"impedance_unsettled": "Z unsettled", "fast_fluctuation": "fast"}
+SHORT_CAUTIONS: dict[str, str] = {
+    Caution.IMPEDANCE_UNSETTLED: "Z unsettled",
+    Caution.FAST_FLUCTUATION: "fast",
+}
 
 
 class Screen:

@@ -122,7 +122,7 @@ class Outputs:
         self._undo.close()
 
     def _send_unstored(self, record: Record) -> None:
-        self._newest[record.topic, record.point] = self._stamper.stamp(record)
+        self._newest[record.topic, record.point] = self._stamper.number(record)
         if isinstance(record, Status):
             last = self._store.last_seq
             record.last_seq = {t: last.get((t, record.point), 0) for t in STORED_TOPICS}

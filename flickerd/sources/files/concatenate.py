@@ -1,4 +1,4 @@
-"""Consecutive files as one run of samples, in primary units."""
+"""Consecutive files as one series of samples, in primary units."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,7 +8,6 @@ import numpy as np
 
 from flickerd._base.blocks import NS, Block, Floats, Timebase
 from flickerd.errors import InputError
-from flickerd.sources.files.raw import Raw
 from flickerd.sources.files.recording import MAX_VALUE, TIME_RANGE_NS, Recording
 from flickerd.sources.files.units import split_unit, to_primary
 
@@ -18,38 +17,42 @@ _CLOCK_TOLERANCE = 100e-6
 
 
 class Joined:
-    """Files with start times are put in order, and the others follow on in the order given."""
+    """A series of files: in order of their start times, or else in the order given."""
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
-        self.files = [file for file in recordings if file.rows]
-        if not self.files:
+        self.recordings = [file for file in recordings if file.rows]
+        if not self.recordings:
             raise recordings[0].error("it holds no samples. Record or export it again.")
         self.skipped = [file for file in recordings if not file.rows]
-        for file in self.files:
+        for file in self.recordings:
             if doubt := file.rate_doubt or file.date_doubt:
                 raise file.error(doubt)
             self._check_match(file)
-        starts = {file.start_ns for file in self.files}
-        self._placed = self.files[0].dated or len(starts) == len(self.files)
+        starts = {file.start_ns for file in self.recordings}
+        self._placed = self.recordings[0].dated or len(starts) == len(self.recordings)
         if self._placed:
-            self.files.sort(key=_order)
-            for before, after in pairwise(self.files):
+            self.recordings.sort(key=_order)
+            for before, after in pairwise(self.recordings):
                 if _order(before) == _order(after):
                     raise _overlap(before, after, "start at the same time")
-        self.head = self.files[0]
-        self.channels, self.rate_hz = self.head.channels, self.head.rate_hz
-        self.rows = sum(file.rows for file in self.files)
-        more = f" and {len(self.files) - 1} more" if len(self.files) > 1 else ""
+        self.head = self.recordings[0]
+        self.info, self.channels, self.rate_hz = (
+            self.head.info,
+            self.head.channels,
+            self.head.rate_hz,
+        )
+        self.rows = sum(file.rows for file in self.recordings)
+        more = f" and {len(self.recordings) - 1} more" if len(self.recordings) > 1 else ""
         self.name, self.label = f"{self.head.path}{more}", f"{self.head.path.name}{more}"
 
     def _check_match(self, file: Recording) -> None:
-        head = self.files[0]
+        head = self.recordings[0]
         if sorted(_names(file)) != sorted(_names(head)):
             listed = [", ".join(c.name for c in each.channels[:12]) for each in (head, file)]
             difference = f"different channels ({listed[0]}; and {listed[1]})"
         elif abs(file.rate_hz / head.rate_hz - 1) > _RATE_TOLERANCE:
             difference = f"different sample rates ({head.rate_hz:g} and {file.rate_hz:g} Hz)"
-        elif isinstance(file, Raw) != isinstance(head, Raw) or file.calibrated != head.calibrated:
+        elif file.info.units != head.info.units:
             difference = "different scales: only one is in volts and amperes"
         elif file.dated != head.dated:
             difference = "different time axes: only one has a start time"
@@ -66,23 +69,23 @@ class Joined:
         places = [k if own == names else own.index(names[k]) for k in channels]
         return places, np.array([[to_primary(file.channels[k])] for k in places])
 
-    def glimpses(self, count: int, rows: int) -> Iterator[Floats]:
-        """Short stretches of every channel, spread evenly over the whole run."""
+    def excerpts(self, count: int, rows: int) -> Iterator[Floats]:
+        """Short stretches of shape (channels, up to `rows`), spread evenly over the series."""
         count = max(1, min(count, self.rows // rows))
-        ends = np.cumsum([file.rows for file in self.files])
+        ends = np.cumsum([file.rows for file in self.recordings])
         for k in range(count):
             row = k * self.rows // count
             index = int(np.searchsorted(ends, row, side="right"))
-            file = self.files[index]
+            file = self.recordings[index]
             places, factors = self._locate(file, range(len(self.channels)))
             fraction = 1 - float(ends[index] - row) / file.rows
-            yield _scaled(file.glimpse(fraction, rows)[places], factors)
+            yield _scaled(file.excerpt(fraction, rows)[places], factors)
 
     def blocks(self, channels: Sequence[int], start_ns: int) -> Iterator[Block]:
-        """The run, with its first sample at `start_ns`."""
+        """The whole series, with its first sample at `start_ns`."""
         last: tuple[Recording, Block] | None = None
         shift_ns = start_ns - self.head.start_ns
-        for file in self.files:
+        for file in self.recordings:
             places, factors = self._locate(file, channels)
             offset, nudge_ns, reason = 0, 0, None
             for k, block in enumerate(file.blocks(places)):
@@ -117,9 +120,8 @@ class Joined:
 
         Adding `follow` would make its count follow on, and it starts `late_ns` after that.
         """
-        if isinstance(before, Raw) and isinstance(after, Raw):
-            same_run = before.header.run == after.header.run
-            return 0, 0, None if same_run else "the recording was restarted"
+        if (earlier := before.info.order_key) and (later := after.info.order_key):
+            return 0, 0, None if earlier[0] == later[0] else "the recording was restarted"
         late = late_ns * after.rate_hz / NS
         if not self._placed or abs(late) < 0.5:
             return follow, -late_ns, None
@@ -147,11 +149,11 @@ def _names(file: Recording) -> list[str]:
 
 def _order(file: Recording) -> tuple[int, int]:
     # A clock that was stepped back must not reorder the service's own files.
-    return (file.header.run, file.header.part) if isinstance(file, Raw) else (file.start_ns, 0)
+    return file.info.order_key or (file.start_ns, 0)
 
 
 def _overlap(before: Recording, after: Recording, how: str) -> InputError:
     return InputError(
-        f"{before.path} and {after.path} {how}, so they cannot be one run. "
+        f"{before.path} and {after.path} {how}, so they cannot be joined. "
         "Leave one out, or analyze them separately."
     )

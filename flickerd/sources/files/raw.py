@@ -20,7 +20,7 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from flickerd._base.blocks import Block, Timebase, to_datetime
 from flickerd.config import schema as config
-from flickerd.sources.files.recording import TIME_RANGE_NS, FileChannel, Hints
+from flickerd.sources.files.recording import TIME_RANGE_NS, FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.wav import Wav
 
 CHUNK = b"flkd"
@@ -37,7 +37,7 @@ _Rate = Annotated[float, Field(ge=1, le=1e8)]
 
 class RawHeader(BaseModel):
     version: Literal[1] = 1
-    # When the recorder was made, in nanoseconds: it tells runs apart, and orders them.
+    # When the recorder was made, in nanoseconds: it tells its starts apart, and orders them.
     run: int
     part: int
     device: str
@@ -218,14 +218,12 @@ class Raw(Wav):
 
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path, hints)
-        self.format = "flickerd raw"
-        self.header, marks = self._read_chunk()
-        if len(self.header.channels) != len(self.channels):
+        header, marks = self._read_chunk()
+        if len(header.channels) != len(self.channels):
             raise self.error("its list of channels is damaged. Leave this file out.")
-        self.channels = [
-            FileChannel(name, "V", 1, self.header.range_v) for name in self.header.channels
-        ]
-        self.rate_hz, self.calibrated = self.header.rate_hz, False
+        self.channels = [FileChannel(name, "V", 1, header.range_v) for name in header.channels]
+        self.rate_hz, order_key = header.rate_hz, (header.run, header.part)
+        self.info = RecordingInfo("flickerd raw", "card volts", True, header.oversample, order_key)
         if marks:
             self.start_ns = marks[0].timebase.utc_ns(marks[0].first)
             self.dated = self.zoned = True

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from flickerd._base.blocks import NS, Block, Floats, Timebase
 from flickerd.errors import InputError
@@ -41,10 +42,25 @@ class Hints:
     start_ns: int | None = None
 
 
+@dataclass(frozen=True)
+class RecordingInfo:
+    """How a recording's values, channels and place among other files are to be taken."""
+
+    format: str
+    # "stated": each channel's own unit. "card volts": a configuration's scales apply.
+    units: Literal["stated", "card volts", "uncalibrated"] = "stated"
+    # Without names, only its position says what a channel holds.
+    has_channel_names: bool = True
+    # The recorder meant its samples to be filtered down by this factor.
+    oversample: int = 1
+    # (The recorder's start, the file's number), if the count of samples goes on across files.
+    order_key: tuple[int, int] | None = None
+
+
 class Recording(ABC):
     """One file. Making one reads only its header and first rows, and keeps nothing open."""
 
-    format: str
+    info: RecordingInfo
     channels: Sequence[FileChannel]
     rate_hz: float
     # About how many rows there are. Exact only where the format allows it without reading.
@@ -54,7 +70,6 @@ class Recording(ABC):
     dated = False
     # Whether the file says how its times stand to UTC.
     zoned = False
-    calibrated = True
     # Why the rate or the date cannot be told. `inspect` warns of these, and `analyze` stops.
     rate_doubt: str | None = None
     date_doubt: str | None = None
@@ -68,8 +83,8 @@ class Recording(ABC):
         """These channels at `rate_hz`, in the file's own units. A missing value is NaN."""
 
     @abstractmethod
-    def glimpse(self, fraction: float, rows: int) -> Floats:
-        """Up to `rows` samples of every channel, from about that fraction of the way in."""
+    def excerpt(self, fraction: float, rows: int) -> Floats:
+        """Shape (channels, up to `rows`), from about that fraction of the way in."""
 
     def stored(self) -> Iterator[Floats]:
         """Every channel's values as the file holds them, before any resampling."""
@@ -78,6 +93,10 @@ class Recording(ABC):
     def span_s(self, stored_rows: int) -> float:
         """The time that the file covers, gaps included, once `stored` has been read."""
         return stored_rows / self.rate_hz
+
+    def first_row(self, fraction: float, rows: int) -> int:
+        """Where an excerpt of that many rows begins."""
+        return max(0, min(round(fraction * self.rows), self.rows - rows))
 
     @property
     def timebase(self) -> Timebase:
@@ -114,6 +133,6 @@ class Recording(ABC):
         if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             raise self.error(
                 f"its sample rate of {rate_hz:g} Hz is outside the limits of {MIN_RATE_HZ:g} to "
-                f"{MAX_RATE_HZ:g} Hz. Correct the file, or give the true rate with --rate-hz."
+                f"{MAX_RATE_HZ:g} Hz. Correct the file, or give the true rate with `rate_hz`."
             )
         return rate_hz

@@ -13,7 +13,13 @@ import numpy as np
 import soundfile
 
 from flickerd._base.blocks import NS, Block, Floats, to_ns
-from flickerd.sources.files.recording import MAX_HEADER_BYTES, FileChannel, Hints, Recording
+from flickerd.sources.files.recording import (
+    MAX_HEADER_BYTES,
+    FileChannel,
+    Hints,
+    Recording,
+    RecordingInfo,
+)
 
 _MAX_CHUNKS = 64
 _UNKNOWN_SIZE = 0xFFFFFFFF
@@ -61,7 +67,7 @@ class Wav(Recording):
         # The layout of the samples, if they are to be read without the header.
         self._bare: dict[str, Any] = {}
         with self._open() as sound:
-            self.format = {"WAVEX": "wav"}.get(sound.format, sound.format.lower())
+            container = {"WAVEX": "wav"}.get(sound.format, sound.format.lower())
             self.rate_hz = self.check_rate(hints.rate_hz or float(sound.samplerate))
             count, subtype = sound.channels, sound.subtype
             if self._outruns_header() and subtype.startswith(("PCM", "FLOAT", "DOUBLE")):
@@ -69,10 +75,11 @@ class Wav(Recording):
         with self._open() as sound:
             self.rows = sound.frames
         self.check_channel_count(count)
-        self.calibrated = subtype in ("FLOAT", "DOUBLE")
+        calibrated = subtype in ("FLOAT", "DOUBLE")
+        self.info = RecordingInfo(container, "stated" if calibrated else "uncalibrated", False)
         self._dtype = "float64" if subtype in ("DOUBLE", "PCM_32") else "float32"
         names = _ROLES.get(count) or [f"channel {k + 1}" for k in range(count)]
-        if not self.calibrated:
+        if not calibrated:
             self.channels = [FileChannel(name, "FS", full_scale=1.0) for name in names]
             self.warn("Integer samples are uncalibrated: values are fractions of full scale.")
         else:
@@ -95,9 +102,9 @@ class Wav(Recording):
                 yield Block(_rows(frames, channels), first, self.timebase)
                 first += len(frames)
 
-    def glimpse(self, fraction: float, rows: int) -> Floats:
+    def excerpt(self, fraction: float, rows: int) -> Floats:
         with self._open() as sound:
-            sound.seek(max(0, min(round(fraction * self.rows), self.rows - rows)))
+            sound.seek(self.first_row(fraction, rows))
             frames = sound.read(rows, self._dtype, always_2d=True)
         return _rows(frames, range(len(self.channels)))
 

@@ -10,7 +10,7 @@ from flickerd.errors import InputError
 from flickerd.records import Cycles, Live
 from flickerd.service.publish import security
 from flickerd.service.publish.outputs import Outputs
-from flickerd.store.reader import read_json
+from flickerd.store.reader import read_json, read_store
 from tests.support.docs import blocks
 from tests.support.outputs import (
     START,
@@ -38,7 +38,7 @@ def test_a_plain_subscriber_gets_two_frames_that_are_already_stored(station, tmp
         station.await_subscriber("flicker")
         station.send(status(), flicker(tfl=math.nan, dfl=math.inf))
         frame, body = peer.recv_multipart()
-        assert list(read_json(tmp_path, ["flicker"])) == [body]
+        assert list(read_json(read_store(tmp_path, topics=["flicker"]))) == [body]
     assert frame == b"flicker/furnace1/"
     record = json.loads(body)
     assert (record["schema"], record["site"], record["seq"]) == (1, "north", 1)

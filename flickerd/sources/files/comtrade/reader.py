@@ -10,7 +10,7 @@ from flickerd._base.blocks import NS, Floats
 from flickerd._base.encoding import decode, encoding_of
 from flickerd.sources.files.comtrade.cfg import SAMPLE_TYPES, parse_configuration
 from flickerd.sources.files.csv.cells import PIECE_BYTES, RowFormat, lines_at, read_lines, split
-from flickerd.sources.files.recording import MAX_HEADER_BYTES, Hints
+from flickerd.sources.files.recording import MAX_HEADER_BYTES, Hints, RecordingInfo
 from flickerd.sources.files.timestamps.regrid import Rows, Timed
 
 _SECTION = re.compile(
@@ -33,7 +33,7 @@ def sibling(path: Path, suffix: str) -> Path | None:
 
 
 class Comtrade(Timed):
-    format = "comtrade"
+    info = RecordingInfo("comtrade")
 
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
@@ -125,7 +125,7 @@ class Comtrade(Timed):
         if rate_hz := self.rate_from(times, values):
             self.rate_hz = self.check_rate(rate_hz)
         else:
-            self.rate_doubt = "it gives neither a sample rate nor timestamps. Give --rate-hz."
+            self.rate_doubt = "it gives neither a sample rate nor timestamps. Give `rate_hz`."
             self._rates, self._stamp_s = [(1.0, 0)], None
 
     def _unit_that_fits(self, stamps: Floats) -> float | None:
@@ -236,9 +236,9 @@ class Comtrade(Timed):
             if len(steps):
                 last, ticks = table[1, -1], counted[-1]
 
-    def glimpse(self, fraction: float, rows: int) -> Floats:
+    def excerpt(self, fraction: float, rows: int) -> Floats:
         every = range(len(self.channels))
-        first = max(0, min(round(fraction * self.rows), self.rows - rows))
+        first = self.first_row(fraction, rows)
         if self._table:
             start = self._offset + round(first * self._row_bytes)
             text = lines_at(

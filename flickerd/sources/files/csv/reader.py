@@ -11,12 +11,12 @@ from flickerd._base.encoding import encoding_of
 from flickerd.sources.files.csv import time_axis as csv_time
 from flickerd.sources.files.csv.cells import PIECE_BYTES, lines_at, read_lines
 from flickerd.sources.files.csv.layout import find_layout
-from flickerd.sources.files.recording import FileChannel, Hints
+from flickerd.sources.files.recording import FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.timestamps.regrid import Rows, Timed
 
 
 class Csv(Timed):
-    format = "csv"
+    info = RecordingInfo("csv")
 
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
@@ -86,7 +86,7 @@ class Csv(Timed):
             else:
                 self.rate_doubt = (
                     "it has no column of times, and its header gives no sample rate. "
-                    "Give the rate with --rate-hz."
+                    "Give the rate with `rate_hz`."
                 )
             axis.unit_s = 1 / self.rate_hz
             axis.origin_ns = self.start_ns = round(min(abs(axis.origin * axis.unit_s), 1e9) * 1e9)
@@ -103,13 +103,13 @@ class Csv(Timed):
                 self._stretch = own_hz / given_hz
                 self.start_ns = self.start_ns if self.dated else 0
                 if own_hz != 1:
-                    self.warn(f"Its times give {own_hz:.6g} Hz. They are scaled to fit --rate-hz.")
+                    self.warn(f"Its times give {own_hz:.6g} Hz. They are scaled to fit `rate_hz`.")
         elif own_hz:
             self.rate_hz = self.check_rate(own_hz)
         elif len(times) > 1 and times[-1] < times[0]:
             self.rate_doubt = "its times run backwards. Sort it with the oldest row first."
         else:
-            self.rate_doubt = "its times do not show a sample rate. Give it with --rate-hz."
+            self.rate_doubt = "its times do not show a sample rate. Give it with `rate_hz`."
         if self.rate_doubt:
             self._axis = csv_time.TimeAxis()
 
@@ -142,7 +142,7 @@ class Csv(Timed):
                 yield (count + np.arange(kept)) / self.rate_hz, values[:, :kept]
                 count += len(known)
 
-    def glimpse(self, fraction: float, rows: int) -> Floats:
+    def excerpt(self, fraction: float, rows: int) -> Floats:
         size = round(1.2 * (rows + 2) * self._row_bytes)
         start = max(self._header_bytes, min(round(fraction * self._size), self._size - size))
         text = lines_at(self, self.path, self._encoding, start, size)

@@ -104,7 +104,7 @@ def date_axis(
         if hint_ns is None:
             doubt = (
                 f'the date "{first.match["date"]}" may have its day or its month first. Give the '
-                "first sample's time with --start, or save the dates as 2026-01-05."
+                "first sample's time with `start`, or save the dates as 2026-01-05."
             )
         else:
             day_first = min(readings, key=lambda order: abs(readings[order][1] - hint_ns))

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from flickerd._base.blocks import NS, Floats
-from flickerd.sources.files.recording import FileChannel, Hints
+from flickerd.sources.files.recording import FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.tdms.segments import (
     Place,
     SegmentIndex,
@@ -74,8 +74,6 @@ class _Column:
 
 
 class Tdms(Timed):
-    format = "tdms"
-
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
         self._properties: dict[str, dict[str, Any]] = defaultdict(dict)
@@ -85,10 +83,11 @@ class Tdms(Timed):
         self._scan()
         self._choose_channels()
         self._scalings = {path: self._scaling(path) for path in self._paths}
-        self.calibrated = any(
-            self._scalings[path] or self._indexes[path].dtype.kind == "f" for path in self._paths
+        calibrated = any(
+            self._scalings[p] or self._indexes[p].dtype.kind == "f" for p in self._paths
         )
-        if not self.calibrated:
+        self.info = RecordingInfo("tdms", "stated" if calibrated else "uncalibrated")
+        if not calibrated:
             self.warn("Integer samples with no scaling are uncalibrated.")
         self.rows = max(self._counts[path] for path in self._paths)
         self._read_time(hints)
@@ -207,7 +206,7 @@ class Tdms(Timed):
             self.rate_hz = self.check_rate(rate_hz)
         else:
             self._clock = None
-            self.rate_doubt = "it has neither wf_increment nor a time channel. Give --rate-hz."
+            self.rate_doubt = "it has neither wf_increment nor a time channel. Give `rate_hz`."
         self.dated = self.zoned = self.start_ns > 1e9 * NS / 4
         if (max(starts) - min(starts)) * self.rate_hz > NS / 2:
             self.warn(
@@ -289,7 +288,7 @@ class Tdms(Timed):
             self.warn("A segment starts before the one before it ends. It is read as following on.")
         return late_s if whole or late_s > _STAMP_JITTER_S else 0.0
 
-    def glimpse(self, fraction: float, rows: int) -> Floats:
-        first = max(0, min(round(fraction * self.rows), self.rows - rows))
+    def excerpt(self, fraction: float, rows: int) -> Floats:
+        first = self.first_row(fraction, rows)
         ticks, values = next(self._pieces(range(len(self._paths)), first, rows))
         return self.evened(*self._by_clock(ticks, values), rows) if self.resampled else values

@@ -37,10 +37,10 @@ class Jumps:
 
 
 def _distinct(times: Floats) -> tuple[Ints, Floats]:
-    """The first and the middle row of each run of equal stamps. The middle one is truest."""
+    """The first and the middle row of each group of equal stamps. A stamp fits the middle best."""
     firsts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
     middles = (firsts + np.append(firsts[1:], len(times)) - 1) / 2
-    # The runs at the two ends are cut, so their middles are not known.
+    # The groups at the two ends are cut, so their middles are not known.
     whole = slice(1, -1) if 4 <= len(firsts) < len(times) else slice(None)
     return firsts[whole], middles[whole]
 

@@ -44,7 +44,7 @@ class Timed(Recording):
         return rate_hz
 
     def evened(self, times: Floats, values: Floats, rows: int) -> Floats:
-        """A rough resampling, good enough for a glimpse."""
+        """A rough resampling, good enough for an excerpt."""
         if not len(times):
             return values
         count = int(np.clip((times[-1] - times[0]) * self.rate_hz, 0, rows))
@@ -151,14 +151,14 @@ class Timed(Recording):
             places = (times - from_s) * self.rate_hz
             values = _finite(values)
             until = places[min(stop, len(places) - 1)]
-            for run in self._unbroken(times, values):
-                x = places[run]
+            for stretch in self._unbroken(times, values):
+                x = places[stretch]
                 low = max(done, int(np.ceil(x[0] - 1e-6)))
                 high = int(np.floor(min(x[-1], until) + 1e-6)) + 1
                 if low >= high:
                     continue
                 spline = (
-                    make_interp_spline(x, values[:, run], _SPLINE_ORDER, axis=1)
+                    make_interp_spline(x, values[:, stretch], _SPLINE_ORDER, axis=1)
                     if len(values)
                     else None
                 )

@@ -1,0 +1,178 @@
+"""`flickerd.analyze`: feeds each point's meter from the recordings."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Unpack
+
+from flickerd._base.blocks import NS, Block
+from flickerd._base.numbering import RecordNumberer
+from flickerd.assess.point import PointInfo
+from flickerd.errors import FlickerdError, InputError
+from flickerd.offline.infer import Job, Plan, Series
+from flickerd.offline.notes import Note
+from flickerd.offline.options import AnalysisOptions, Keywords, PathName
+from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, Live, Record
+from flickerd.sources.files.formats import open_recordings
+
+# The filters take the first to start, and an interval shorter than the second has no record.
+_START_S = _SHORTEST_S = 1
+_MAX_WARNINGS = 40
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The records of the chosen topics, what was assumed, and what is odd about the recording."""
+
+    records: list[Record]
+    assumptions: list[Note]
+    warnings: list[Note]
+    # For the report, which must not depend on the topics that were chosen.
+    _stored: list[Record] = field(repr=False)
+    _points: dict[str, PointInfo] = field(repr=False)
+
+
+def analyze(paths: PathName | Iterable[PathName], **options: Unpack[Keywords]) -> Analysis:
+    """Meters a recording, several that follow one another, or a directory of them.
+
+    The options are the flags of `flickerd analyze`, with underscores. Raises InputError, a
+    ValueError, for an option or a file that cannot be used.
+    """
+    notes: list[Note] = []
+    with file_errors():
+        plan = plan_for(paths, AnalysisOptions(options))
+        records = list(measure(plan, notes.append))
+        write_any_report(plan, records)
+    return Analysis(
+        [record for record in records if record.topic in plan.options.topics],
+        [note for note in notes if not note.is_warning],
+        [note for note in notes if note.is_warning],
+        [record for record in records if record.topic in STORED_TOPICS],
+        _points_of(plan),
+    )
+
+
+@contextmanager
+def file_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if not error.filename:
+            raise FlickerdError(f"Reading or writing failed: {error}. Check the disk.") from None
+        raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
+
+
+def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> Plan:
+    listed = paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    if not (files := [Path(path) for path in listed]):
+        raise InputError("No recording is named. Give a path, or several.")
+    return Plan(options, open_recordings(files, options.hints))
+
+
+def measure(
+    plan: Plan, tell: Callable[[Note], None], advance: Callable[[int], None] = lambda _: None
+) -> Iterator[Record]:
+    """The records as they are made. `tell` gets each note, and `advance` each block's length."""
+    numberer, untold = RecordNumberer(plan.site), list(plan.notes)
+    for series in plan.series:
+        yield from map(numberer.number, _measure(plan.options, series, untold, tell, advance))
+
+
+def write_any_report(plan: Plan, records: Iterable[Record]) -> None:
+    if plan.options.report:
+        from flickerd.assess.report import write_assessment
+
+        write_assessment(records, _points_of(plan), plan.site, plan.options.report)
+
+
+def _points_of(plan: Plan) -> dict[str, PointInfo]:
+    assumed = {"Assumed": " ".join(note.line for note in plan.notes)} if plan.notes else {}
+    return {
+        job.settings.point: PointInfo.of(job.settings, {"Files": series.files.label} | assumed)
+        for series in plan.series
+        for job in series.jobs
+    }
+
+
+def _measure(
+    options: AnalysisOptions,
+    series: Series,
+    untold: list[Note],
+    tell: Callable[[Note], None],
+    advance: Callable[[int], None],
+) -> Iterator[Record]:
+    # Here, so that a wrong option or file is refused before scipy is imported.
+    from flickerd.measure.meter import Meter
+    from flickerd.measure.rms import RmsLog
+
+    files, settle_s = series.files, max(series.jobs[0].settings.settle_s, _START_S)
+    enough_s = settle_s + 2 * _SHORTEST_S
+    channels = list(dict.fromkeys(k for job in series.jobs for k in job.channels))
+    meters = [(job, (RmsLog if options.rms else Meter)(job.settings)) for job in series.jobs]
+    for _, meter in meters:
+        if isinstance(meter, Meter):
+            meter.topics = options.topics
+    wiring: dict[str, None] = {}
+    span_s = 0.0
+
+    def batches() -> Iterator[tuple[Job, list[Record]]]:
+        nonlocal span_s
+        for block in files.blocks(channels, series.start_ns):
+            advance(block.samples.shape[1])
+            span_s = max(span_s, (block.timebase.utc_ns(block.end) - series.start_ns) / NS)
+            for job, meter in meters:
+                yield job, meter.push(_rows_of(job, block, channels))
+                whose = f"{job.settings.point}: " if options.config else ""
+                wiring.update(dict.fromkeys(whose + line for line in meter.warnings))
+        yield from ((job, meter.finish()) for job, meter in meters)
+
+    # Nothing is given until the recording proves long enough, so that a refusal stands alone.
+    held: list[Record] = []
+    measured = False
+    for job, batch in batches():
+        held += batch if job.real_amperes else [_without_units(record, job) for record in batch]
+        measured = measured or any(isinstance(record, Flicker) for record in batch)
+        if measured or span_s > enough_s:
+            while untold:
+                tell(untold.pop(0))
+            yield from held
+            held = []
+    if not measured and span_s <= enough_s:
+        raise InputError(
+            f"{files.name}: it is too short. It lasts {span_s:.4g} s, and the first {settle_s:g} s "
+            "go to settling the meter. Give a longer recording, or a smaller `settle_s`."
+        )
+    first_of_kind = {w: file.path for file in reversed(files.recordings) for w in file.warnings}
+    for line in [*(f"{path}: {w}" for w, path in first_of_kind.items()), *wiring][-_MAX_WARNINGS:]:
+        tell(Note(line, is_warning=True))
+    if not measured:
+        raise InputError(
+            f"{files.name}: nothing could be measured, as no two seconds after settling are free "
+            "of gaps and missing values. `flickerd inspect` shows which channel lacks them."
+        )
+
+
+def _rows_of(job: Job, block: Block, channels: list[int]) -> Block:
+    samples = block.samples
+    if list(job.channels) != channels:
+        samples = samples[[channels.index(k) for k in job.channels]]
+    return replace(block, samples=samples if (job.factors == 1).all() else samples * job.factors)
+
+
+def _without_units(record: Record, job: Job) -> Record:
+    """An uncalibrated recording's record, with null for what is not in volts, amperes or ohms."""
+    if isinstance(record, Flicker | Live | Cycles):
+        record.i_rms = record.p_w = record.q_var = None
+    if isinstance(record, Flicker | Live):
+        record.v2_rms = record.v2_rms if job.real_volts else None
+        if record.thevenin:
+            record.thevenin.r_ohm = record.thevenin.x_ohm = None
+    if isinstance(record, Live) and not job.real_volts:
+        record.v1_rms = None
+    if isinstance(record, Flicker):
+        record.line = None
+    if isinstance(record, Event) and record.kind == EventKind.IMPEDANCE_CHANGE:
+        record.before_ohm = record.after_ohm = None
+        record.message = "The supply impedance changed"
+    return record
