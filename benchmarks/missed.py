@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from flickerd.config.schema import Events
 from flickerd.measure.checks.lost_samples import MissedSamples
 from flickerd.measure.settings import MeterSettings
 from hwsim import catalog
@@ -21,7 +22,8 @@ def search(samples, rate_hz):
         )
     )
     blocks = np.split(samples, range(10 * rate_hz, samples.shape[1], 10 * rate_hz), axis=1)
-    return np.array([miss.sample for block in blocks for miss in detector.push(block)])
+    margin = Events().derivative_s
+    return np.array([miss.sample for block in blocks for miss in detector.push(block, margin)])
 
 
 def main():

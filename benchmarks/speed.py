@@ -68,7 +68,7 @@ def peer_pipeline(parts: list[tuple[int, Floats]]) -> None:
 def our_meter(parts: list[tuple[int, Floats]]) -> None:
     meter, classifier = Flickermeter(RATE_HZ, 60, 120), Classifier(1)
     for _, samples in parts:
-        classifier.add(meter.push(samples[:1] ** 2))
+        classifier.add(meter.push(samples[:1]).pinst)
     classifier.pst(0)
 
 

@@ -1,271 +1,282 @@
-"""The measuring pipeline of one point: blocks in, records out.
+"""The meter of one point: blocks in, records out, for the service and for recordings alike.
 
-The service and `analyze` both use it. Every decision is made at a fixed sample, so the results do
-not depend on how the input is cut into blocks.
+Every decision is made at a fixed sample, so the results do not depend on how the input is cut.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from flickerd._base.blocks import NS, Block, Floats, Timebase
-from flickerd.measure.attribution.impedance import estimator
+from flickerd.measure.chain import Chain
 from flickerd.measure.checks.dips import Disturbances
-from flickerd.measure.checks.screening import Screening, missed_samples
 from flickerd.measure.flicker.flickermeter import START_S
 from flickerd.measure.intervals.calendar import Interval, tick_before
-from flickerd.measure.intervals.clock import IntervalClock, gap
-from flickerd.measure.intervals.events import Occurrence
-from flickerd.measure.intervals.live import Telemetry
-from flickerd.measure.intervals.short_term import IntervalAccumulator
+from flickerd.measure.intervals.clock import IntervalClock
+from flickerd.measure.intervals.events import EventLog, Occurrence, gap, missed_samples
+from flickerd.measure.intervals.limits import exceedances
+from flickerd.measure.intervals.long_term import LongTerm
+from flickerd.measure.intervals.short_term import IntervalAccumulator, finalise
+from flickerd.measure.rms import RmsChain
 from flickerd.measure.runs import Piece, RunSplitter, SampleBuffer
 from flickerd.measure.settings import MeterSettings
-from flickerd.measure.spectrum.point import PointSpectra
-from flickerd.measure.waveform import Measured, WaveformChain
-from flickerd.records import Record
+from flickerd.measure.waveform import WaveformChain
+from flickerd.records import FLAG_OF_EVENT, EventKind, Flag, Plt, Record
 
 STATE_VERSION = 1
 # Work stops at every ten seconds of UTC, which also keeps the arrays in the processor's cache.
-_MARK_NS = 10 * NS
+_STOP_NS = 10 * NS
 _MOST_SAMPLES = 2**18
 # A dip rings in the filters and upsets the level for minutes. This long after one has been
 # metered, or at the interval's end if that is sooner, the filters start again in steady state.
 _RING_NS = 5 * NS
+_STOPPED = "the samples stopped"
 
 
 class Meter:
+    """Cuts blocks into runs and intervals, feeds them to a signal chain, and gives the records.
+
+    `state` is an earlier meter's: the time since then is reported as a gap.
+    """
+
     def __init__(self, settings: MeterSettings, state: Mapping[str, Any] | None = None) -> None:
-        """`state` is an earlier pipeline's: the time since then is reported as a gap."""
         # Which of "cycles" and "live" to make. May be assigned at any time.
         self.topics: frozenset[str] = frozenset()
         self._settings = settings
-        saved = state if state and state.get("version") == STATE_VERSION else {}
-        self._books = IntervalClock(settings.point, settings.limits, self._conclude, saved)
-        self._estimator = estimator(settings) if settings.has_i else None
-        if self._estimator and saved.get("impedance"):
-            self._estimator.restore(saved["impedance"])
-        self._splicer = RunSplitter(round(START_S * settings.rate_hz))
-        self._disturbances = Disturbances(settings.nominal_v, settings.events)
+        self._saved = saved = state if state and state.get("version") == STATE_VERSION else {}
+        self._chain: Chain = (
+            RmsChain(settings)
+            if settings.rms_log
+            else WaveformChain(settings, saved.get("impedance"))
+        )
+        self._splitter = RunSplitter(round(START_S * settings.rate_hz))
+        self._buffer = SampleBuffer()
         self._timebase = Timebase(0, 0, settings.rate_hz)
-        self._backlog = SampleBuffer(0)
-        self._screening = Screening(settings, 0, [])
-        self._marked_ns = 0
-        # The time axis that the impedance is kept on: it counts gaps, and ignores clock steps.
-        self._elapsed_s = 0.0
-        self._chain = WaveformChain(settings, None, 0, 0.0)
-        self._telemetry = Telemetry(settings, self._chain)
-        self._tally = IntervalAccumulator(settings, self._estimator, self._chain)
-        self._spectra = PointSpectra(settings, self._chain) if settings.spectrum_parts else None
+        self._clock = IntervalClock()
+        self._disturbances = Disturbances()
+        self._accumulator = IntervalAccumulator(self._chain)
+        self._long_term = LongTerm(saved.get("plt", ()))
+        self._events = EventLog(settings.point)
+        self._out: list[Record] = []
+        # Until when the samples have been metered, or covered by a gap event.
+        self._accounted_ns = 0
+        # When the latest disturbance since the filters started ended.
+        self._disturbed_ns: int | None = None
 
     @property
     def settled(self) -> bool:
-        return self._books.settled
+        return self._clock.settled
 
     @property
     def warnings(self) -> list[str]:
         """What is wrong with the wiring now."""
-        return self._screening.warnings
+        return self._chain.warnings
 
     def push(self, block: Block) -> list[Record]:
-        if len(block.samples) != self._settings.rows:
+        """Takes the next samples, with rows as `MeterSettings` lays them out."""
+        if len(block.samples) != self._chain.inputs.size:
             raise ValueError(f"a block needs the rows {', '.join(self._settings.row_names)}")
-        books, splicer = self._books, self._splicer
-        if books.accounted_ns is None:
-            books.begin(block.timebase.utc_ns(block.first), self._settings.settle_s)
+        if not self._clock.started:
+            self._begin(block.timebase.utc_ns(block.first))
             block = replace(block, gap_reason=None)
         elif block.clock_step_s:
-            self._drain()
-            books.step_clock(block.clock_step_s)
-            step_ns = round(block.clock_step_s * NS)
-            self._marked_ns += step_ns
-            self._timebase = replace(self._timebase, anchor_ns=self._timebase.anchor_ns + step_ns)
-        for piece in splicer.push(block):
+            self._step_clock(block.clock_step_s)
+        for piece in self._splitter.push(block):
             if piece is None:
                 self._drain()
             else:
                 self._timebase = block.timebase
                 self._accept(piece)
-        if not splicer.flowing and splicer.reason:
-            self._wait(block.timebase.utc_ns(block.end - splicer.undecided))
+        if not self._splitter.flowing and self._splitter.reason:
+            self._wait(block.timebase.utc_ns(block.end - self._splitter.undecided))
         return self._take_records()
 
     def idle(self, now_ns: int) -> list[Record]:
         """No samples will come for the time before `now_ns`: closes whatever has ended."""
-        if self._books.accounted_ns is not None:
-            for _ in self._splicer.interrupt(None):
+        if self._clock.started:
+            for _ in self._splitter.interrupt(None):
                 self._drain()
             self._wait(now_ns)
         return self._take_records()
 
     def finish(self) -> list[Record]:
-        """The input has ended: gives the unfinished interval, flagged `partial`."""
-        if self._splicer.flowing:
-            self._drain()
-        self._books.finish(self._splicer.reason or "the samples stopped")
+        """The input has ended: gives the unfinished interval, flagged `partial`.
+
+        The Plt in progress stays open, for a later meter to complete.
+        """
+        if self._clock.running:
+            if self._splitter.flowing:
+                self._drain()
+            missing_ns = 0 if self._splitter.flowing else self._clock.now_ns - self._accounted_ns
+            if missing_ns > 0:
+                reason = self._splitter.reason or _STOPPED
+                self._note([gap(self._accounted_ns, self._clock.now_ns, reason)])
+                self._accounted_ns += missing_ns
+            self._advance(self._accounted_ns)
+            self._close(self._clock.stop(self._accounted_ns))
+            self._out += self._events.flush()
+            if missing_ns > 0:
+                self._chain.skip(missing_ns / NS)
         return self._take_records()
 
     def note_missed(self, sample: int, lost: int) -> list[Record]:
         """The driver's counters show `lost` samples missing at `sample`."""
-        if self._books.accounted_ns is not None:
-            self._books.note([missed_samples(self._timebase.utc_ns(sample), "counter", lost)])
+        if self._clock.started:
+            # Earlier losses come first, so that events merge in the order of time.
+            self._work(self._buffer.end)
+            self._note([missed_samples(self._timebase.utc_ns(sample), "counter", lost)])
         return self._take_records()
 
     def reconfigure(self, settings: MeterSettings) -> None:
-        """Takes the settings that can change while measuring, and ignores the rest."""
-        tuning = settings.thevenin.model_dump(include={"threshold_pu", "time_constant_s"})
-        self._settings = self._tally.settings = replace(
-            self._settings,
-            limits=settings.limits,
-            events=settings.events,
-            transfer_coefficient=settings.transfer_coefficient,
-            background_pst=settings.background_pst,
-            thevenin=self._settings.thevenin.model_copy(update=tuning),
-        )
-        self._books.limits = settings.limits
-        self._disturbances.thresholds = settings.events
-        self._screening.missed.derivative_s = settings.events.derivative_s
-        if self._estimator:
-            self._estimator.settings = self._settings
+        """Takes settings that differ only in keys that the service may reload."""
+        self._settings = settings
+        self._chain.reconfigure(settings)
 
     def state(self) -> dict[str, Any]:
         """What outlives a restart, as plain JSON values."""
-        impedance = self._estimator.save() if self._estimator else None
-        return {**self._books.state(), "version": STATE_VERSION, "impedance": impedance}
+        state = {**self._saved, "version": STATE_VERSION, "plt": self._long_term.state()}
+        if self._clock.started:
+            is_open = self._clock.running and self.settled
+            state["accounted_ns"] = self._accounted_ns
+            state["open_interval_ns"] = self._clock.interval_start_ns if is_open else None
+        return {**state, "impedance": self._chain.save()}
 
     def _take_records(self) -> list[Record]:
-        records, self._books.out = self._books.out, []
+        records, self._out = self._out, []
         return records
+
+    # Runs
 
     def _accept(self, piece: Piece) -> None:
         if piece.opens_run:
             self._open_run(piece)
-        backlog = self._backlog
-        backlog.add(piece.samples)
+        buffer, lag = self._buffer, self._chain.lag
+        buffer.add(piece.samples, piece.first)
+        period_ns = NS if "live" in self.topics else _STOP_NS
         while True:
-            period_ns = NS if "live" in self.topics else _MARK_NS
-            mark_ns = tick_before(self._marked_ns, period_ns) + period_ns
-            mark_ns = min(mark_ns, self._books.next_edge_ns)
-            cut = self._timebase.sample_at(mark_ns) + self._chain.lag
-            if cut > backlog.end:
+            stop_ns = tick_before(self._clock.now_ns, period_ns) + period_ns
+            stop_ns = min(stop_ns, self._clock.next_edge_ns)
+            cut = self._timebase.sample_at(stop_ns) + lag
+            if cut > buffer.end:
                 break
-            self._work(cut - backlog.first)
-            self._at_mark(mark_ns)
+            self._work(cut)
+            self._at_stop(stop_ns)
         # Small blocks come in real time, and are gathered for a second: each pass has a fixed cost.
         second = self._settings.rate_hz
-        due = piece.samples.shape[1] < 2 * second and len(backlog) >= second
-        if due or "cycles" in self.topics or len(backlog) >= _MOST_SAMPLES:
-            self._work(len(backlog))
+        due = piece.samples.shape[1] < 2 * second and len(buffer) >= second
+        if due or "cycles" in self.topics or len(buffer) >= _MOST_SAMPLES:
+            self._work(buffer.end)
             if "live" not in self.topics:
-                worked_ns = self._timebase.utc_ns(backlog.first - self._chain.lag)
-                self._marked_ns = max(self._marked_ns, min(worked_ns, mark_ns - 1))
-                self._books.advance(self._marked_ns)
+                self._advance(min(self._timebase.utc_ns(buffer.end - lag), stop_ns - 1))
 
     def _open_run(self, piece: Piece) -> None:
-        books = self._books
         start_ns = self._timebase.utc_ns(piece.first)
-        assert books.accounted_ns is not None
-        if piece.reason or start_ns > books.accounted_ns + NS / self._settings.rate_hz:
-            books.note([gap(books.accounted_ns, start_ns, piece.reason or "the samples stopped")])
-            self._elapsed_s += max(start_ns - books.accounted_ns, 0) / NS
-        books.accounted_ns = self._marked_ns = start_ns
-        self._backlog = SampleBuffer(piece.first)
-        self._screening = Screening(self._settings, piece.first, self.warnings)
-        books.advance(start_ns)
-        self._restart_filters()
+        missing_ns = max(start_ns - self._accounted_ns, 0)
+        if piece.reason or missing_ns > NS / self._settings.rate_hz:
+            self._note([gap(self._accounted_ns, start_ns, piece.reason or _STOPPED)])
+        self._accounted_ns, self._disturbed_ns = start_ns, None
+        self._clock.rewind(start_ns)
+        self._advance(start_ns)
+        self._chain.skip(missing_ns / NS)
 
-    def _restart_filters(self) -> None:
-        self._books.disturbed_ns = None
-        self._chain = WaveformChain(
-            self._settings, self._estimator, self._backlog.first, self._elapsed_s
-        )
-        self._telemetry = Telemetry(self._settings, self._chain)
-        self._tally.restart()
-        if self._spectra:
-            self._spectra.restart()
+    def _work(self, end: int) -> None:
+        """Meters the buffer up to sample `end`."""
+        while (first := self._buffer.first) < end:
+            self._measure(self._buffer.take(min(end - first, _MOST_SAMPLES)), first)
 
-    def _wait(self, now_ns: int) -> None:
-        assert self._books.accounted_ns is not None
-        if now_ns > self._books.accounted_ns:
-            self._books.flag([gap(self._books.accounted_ns, now_ns, "")])
-            self._books.advance(now_ns)
+    def _measure(self, samples: Floats, first: int) -> None:
+        self._accounted_ns = self._timebase.utc_ns(self._buffer.first)
+        step = self._chain.push(samples, first, self._timebase, self.topics)
+        self._out += step.records
+        self._note(step.ended)
+        if measured := step.measured:
+            self._accumulator.add(measured)
+            self._note(self._disturbances.push(measured.dip_rms, measured.dip_ns, self._settings))
+        self._flag(step.ongoing + self._disturbances.ongoing())
 
     def _drain(self) -> None:
-        self._work(len(self._backlog))
-        self._books.note(self._screening.end(self._timebase.utc_ns) + self._disturbances.end())
+        self._work(self._buffer.end)
+        self._note(self._chain.flush(self._timebase) + self._disturbances.end())
 
-    def _at_mark(self, mark_ns: int) -> None:
-        books, at_edge = self._books, mark_ns == self._books.next_edge_ns
-        self._marked_ns = max(mark_ns, self._marked_ns)
-        if "live" in self.topics and mark_ns % NS == 0:
-            books.out += self._telemetry.live(
-                mark_ns,
-                self._true_working_hz,
-                self._tally if books.settled else None,
-                self._estimator.report() if self._estimator else None,
-                self._screening.missed.take_shares(),
-            )
-        books.advance(mark_ns)
-        if books.disturbed_ns is not None and (
-            at_edge or (mark_ns % _MARK_NS == 0 and mark_ns - books.disturbed_ns >= _RING_NS)
+    def _at_stop(self, stop_ns: int) -> None:
+        at_edge = stop_ns == self._clock.next_edge_ns
+        if "live" in self.topics and stop_ns % NS == 0:
+            so_far = self._accumulator.so_far(self._settings) if self.settled else None
+            self._out += self._chain.live(stop_ns, so_far)
+        self._advance(stop_ns)
+        if self._disturbed_ns is not None and (
+            at_edge or (stop_ns % _STOP_NS == 0 and stop_ns - self._disturbed_ns >= _RING_NS)
         ):
-            self._restart_filters()
+            self._disturbed_ns = None
+            self._chain.restart()
 
-    def _work(self, count: int) -> None:
-        while count > 0:
-            size = min(count, _MOST_SAMPLES)
-            self._measure(self._backlog.take(size))
-            count -= size
+    # Time
 
-    def _measure(self, samples: Floats) -> None:
-        books, utc_ns = self._books, self._timebase.utc_ns
-        self._elapsed_s += samples.shape[1] / self._settings.rate_hz
-        books.accounted_ns = utc_ns(self._backlog.first)
-        found = self._screening.push(samples, utc_ns)
-        measured, line = self._chain.push(samples)
-        if line:
-            self._tally.line.add(*line)
-        if measured:
-            found += self._disturbances_in(measured)
-            self._distribute(measured)
-        books.note(found + self._impedance_changes())
-        books.flag(self._screening.ongoing(utc_ns) + self._disturbances.ongoing())
+    def _begin(self, first_ns: int) -> None:
+        self._accounted_ns = first_ns
+        self._clock.begin(first_ns, self._settings.settle_s)
+        lost_ns, open_ns = self._saved.get("accounted_ns"), self._saved.get("open_interval_ns")
+        start_ns = self._clock.interval_start_ns
+        if lost_ns is None or lost_ns >= start_ns:
+            return
+        self._chain.skip(max(first_ns - lost_ns, 0) / NS)
+        # An interval that was open when the process died, and has ended since, has no record.
+        if open_ns is not None and tick_before(open_ns) < tick_before(start_ns):
+            lost_ns = min(lost_ns, open_ns)
+        self._out.append(gap(lost_ns, start_ns, "a restart").record(self._settings.point))
+        if start_ns != tick_before(start_ns):
+            self._clock.flag(Flag.GAP, start_ns, start_ns)
 
-    def _disturbances_in(self, measured: Measured) -> list[Occurrence]:
-        edges = measured.cycles.edges
+    def _wait(self, now_ns: int) -> None:
+        if now_ns > self._accounted_ns:
+            self._clock.flag(Flag.GAP, self._accounted_ns, now_ns)
+            self._advance(now_ns)
 
-        def utc_ns(half: int) -> int:
-            middle = (edges[(half + 1) // 2] + edges[half // 2 + 1]) / 2
-            return self._timebase.utc_ns(self._chain.sample_at(middle))
+    def _step_clock(self, step_s: float) -> None:
+        self._drain()
+        step_ns = round(step_s * NS)
+        closed = self._clock.step(self._accounted_ns, step_ns)
+        self._timebase = replace(self._timebase, anchor_ns=self._timebase.anchor_ns + step_ns)
+        self._accounted_ns += step_ns
+        if self._disturbed_ns is not None:
+            self._disturbed_ns += step_ns
+        now_ns, message = self._clock.now_ns, f"the clock was stepped by {step_s:+.3f} s"
+        step = Occurrence(EventKind.CLOCK_STEP, now_ns, now_ns, message, {"step_s": step_s})
+        self._out += [*self._events.flush(), step.record(self._settings.point)]
+        self._close(closed)
 
-        return self._disturbances.push(measured.cycles.refreshed_rms[self._settings.v2], utc_ns)
+    def _advance(self, now_ns: int) -> None:
+        closed = self._clock.advance(now_ns)
+        self._close(closed)
+        if closed and not closed[-1].settling:
+            self._add_plt(self._long_term.advance(now_ns))
+        self._out += self._events.due(now_ns)
 
-    def _distribute(self, measured: Measured) -> None:
-        self._tally.add(measured)
-        if self._spectra:
-            self._spectra.add(measured, self._chain)
-        if "live" in self.topics:
-            self._telemetry.add(measured)
-        if "cycles" in self.topics:
-            self._books.out += self._telemetry.cycles(
-                measured, self._timebase.utc_ns, self._true_working_hz
-            )
+    # Records
 
-    def _impedance_changes(self) -> list[Occurrence]:
-        untold = self._estimator.take_untold() if self._estimator else []
+    def _flag(self, occurrences: Iterable[Occurrence]) -> None:
+        for occurrence in occurrences:
+            if flag := FLAG_OF_EVENT.get(occurrence.kind):
+                self._clock.flag(flag, occurrence.start_ns, occurrence.end_ns)
+                if occurrence.kind != EventKind.GAP:
+                    self._disturbed_ns = max(occurrence.end_ns, self._disturbed_ns or -(2**63))
 
-        def utc_ns(elapsed_s: float) -> int:
-            behind = (self._elapsed_s - elapsed_s) * self._settings.rate_hz
-            return self._timebase.utc_ns(self._backlog.first - behind)
+    def _note(self, occurrences: list[Occurrence]) -> None:
+        self._flag(occurrences)
+        for occurrence in occurrences:
+            self._events.add(occurrence)
 
-        return [change.occurrence(utc_ns) for change in untold]
+    def _close(self, intervals: list[Interval]) -> None:
+        settings = self._settings
+        for interval in intervals:
+            flicker = [] if interval.settling else self._accumulator.records(interval, settings)
+            self._accumulator = IntervalAccumulator(self._chain)
+            spectra = self._chain.conclude(flicker)
+            if not interval.settling:
+                finalise(flicker, settings)
+                self._out += [*self._events.flush(), *flicker, *spectra]
+                self._out += exceedances(flicker, settings.limits)
+                self._add_plt(self._long_term.add(flicker))
 
-    @property
-    def _true_working_hz(self) -> float:
-        return self._chain.rate_hz * self._timebase.rate_hz / self._settings.rate_hz
-
-    def _conclude(self, interval: Interval | None) -> list[Record]:
-        flicker = []
-        if interval:
-            flicker = self._tally.records(interval, self._true_working_hz, bool(self.warnings))
-        self._tally.clear()
-        return [*flicker, *(self._spectra.take(flicker) if self._spectra else ())]
+    def _add_plt(self, records: list[Plt]) -> None:
+        self._out += [*records, *exceedances(records, self._settings.limits)]

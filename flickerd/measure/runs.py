@@ -13,6 +13,8 @@ _LARGEST = 1e12
 
 @dataclass(frozen=True, slots=True)
 class Piece:
+    """Usable samples, (rows, samples), that follow on from the last piece or open a run."""
+
     samples: Floats
     first: int
     opens_run: bool
@@ -21,20 +23,16 @@ class Piece:
 
 
 class RunSplitter:
-    """A run under `shortest` samples is too short to start the filters, and counts as gap."""
+    """Finds the runs. One under `shortest` samples cannot start the filters, and counts as gap."""
 
     def __init__(self, shortest: int) -> None:
         self.reason: str | None = None
         self._shortest = shortest
         self._next: int | None = None
         self._held: list[Floats] = []
-        self._held_count = 0
+        # How many of the latest samples may yet become a run.
+        self.undecided = 0
         self.flowing = False
-
-    @property
-    def undecided(self) -> int:
-        """How many of the latest samples may yet become a run."""
-        return self._held_count
 
     def push(self, block: Block) -> Iterator[Piece | None]:
         """Gives None where a run ends."""
@@ -57,7 +55,7 @@ class RunSplitter:
             yield from self._take(samples[:, start:stop], block.first + start)
 
     def interrupt(self, reason: str | None) -> Iterator[None]:
-        self._held, self._held_count = [], 0
+        self._held, self.undecided = [], 0
         self.reason = self.reason or reason
         if self.flowing:
             self.flowing = False
@@ -66,33 +64,34 @@ class RunSplitter:
     def _take(self, samples: Floats, first: int) -> Iterator[Piece]:
         if not samples.size:
             return
-        # The caller may reuse its array, and the pipeline keeps samples from one push to the next.
+        # The caller may reuse its array, and the meter keeps samples from one push to the next.
         samples = np.array(samples, dtype=float)
         if self.flowing:
             yield Piece(samples, first, False, None)
             return
         self._held.append(samples)
-        first -= self._held_count
-        self._held_count += samples.shape[1]
-        if self._held_count >= self._shortest:
+        first -= self.undecided
+        self.undecided += samples.shape[1]
+        if self.undecided >= self._shortest:
             piece = Piece(np.hstack(self._held), first, True, self.reason)
-            self._held, self._held_count, self.reason, self.flowing = [], 0, None, True
+            self._held, self.undecided, self.reason, self.flowing = [], 0, None, True
             yield piece
 
 
 class SampleBuffer:
     """Consecutive samples that wait to be worked on."""
 
-    def __init__(self, first: int) -> None:
-        self.first = self.end = first
+    def __init__(self) -> None:
+        self.first = self.end = 0
         self._parts: list[Floats] = []
 
     def __len__(self) -> int:
         return self.end - self.first
 
-    def add(self, samples: Floats) -> None:
+    def add(self, samples: Floats, first: int) -> None:
+        """The count may jump only while the buffer is empty."""
         self._parts.append(samples)
-        self.end += samples.shape[1]
+        self.first, self.end = first - len(self), first + samples.shape[1]
 
     def take(self, count: int) -> Floats:
         self.first += count

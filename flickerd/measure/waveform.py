@@ -1,124 +1,246 @@
-"""The signal chain for one unbroken run of samples.
+"""The signal path for waveforms.
 
-samples → working rate → cycles → impedance → power flow ┐
-                    └→ squares and products ─────────────┴→ one stack of flickermeters
+samples → checks
+    └→ working rate → cycles → attribution → power flow ┐
+                         └→ squares ────────────────────┴→ flickermeter
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from flickerd._base.blocks import Complexes, Floats
+from flickerd._base.blocks import Complexes, Floats, Timebase
+from flickerd.measure.attribution import Attribution
 from flickerd.measure.attribution.dfl import EquivalentVoltage
-from flickerd.measure.attribution.emission import PRODUCTS
-from flickerd.measure.attribution.impedance import Estimator, Observed
-from flickerd.measure.attribution.spikes import Spikes
+from flickerd.measure.attribution.feeder import LineFit
+from flickerd.measure.chain import Chain, ChainOutput, Measured, PhaseFields
+from flickerd.measure.checks.screening import Screening
 from flickerd.measure.dsp.cycles import CycleMeter, WholeCycles
-from flickerd.measure.dsp.fir import Decimator, Differentiator, Fir, Interpolator
+from flickerd.measure.dsp.fir import Differentiator, RateChange
+from flickerd.measure.dsp.layout import Layout
 from flickerd.measure.dsp.phasors import Phasors, positive_sequence
-from flickerd.measure.flicker.flickermeter import START_S, Flickermeter
+from flickerd.measure.flicker.flickermeter import Flickermeter, pinst_hz
+from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.intervals.live import LiveSecond, cycle_records
 from flickerd.measure.settings import MeterSettings
+from flickerd.measure.spectrum import SpectrumMeter
+from flickerd.records import Caution, Cycles, Flicker, Record, Spectrum
 
 # Squaring doubles the bandwidth, so a slower signal is interpolated first, to 32 samples a cycle.
 _FEWEST_PER_CYCLE = 23.9
 _MOST_PER_CYCLE = 513
 # By how much a whole cycle's values trail the newest sample, at most.
 _CYCLES_BEHIND = 3.5
+_FIELD_OF_SIGNAL = {"v2": "pst", "i": "pst_i", "v1": "pst_v1", "drop": "pst_drop"}
 
 
-def meter_rows(settings: MeterSettings) -> dict[str, slice]:
-    """Where each quantity's phases are in the stack of meters."""
-    counts = {
-        "v2": settings.phases,
-        "i": settings.phases * settings.has_i,
-        "v1": settings.phases * settings.has_v1,
-        "drop": settings.phases * settings.has_v1,
-        "tfl": len(settings.phase_names),
-        "dfl": len(settings.phase_names) * settings.has_i,
-    }
-    rows, start = {}, 0
-    for name, count in counts.items():
-        if count:
-            rows[name] = slice(start, start + count)
-        start += count
-    return rows
+class WaveformChain(Chain):
+    """Meters v2, and any of i and v1. `saved` is what an earlier chain's `save` gave."""
 
-
-@dataclass(frozen=True, slots=True)
-class Measured:
-    """What some whole cycles gave. Per-cycle rows follow `Settings.phase_names`."""
-
-    cycles: WholeCycles
-    per_cycle: dict[str, Floats]
-    # False if a cycle had no impedance, or no solution of the power flow.
-    solved: bool
-    # Rows as in `meter_rows`.
-    pinst: Floats
-    weighted: Floats
-    slow_mean: Floats
-    pinst_start_s: float
-
-
-class WaveformChain:
-    def __init__(
-        self, settings: MeterSettings, estimator: Estimator | None, first: int, start_s: float
-    ) -> None:
-        """The run begins with sample `first`, at `start_s` on the pipeline's time axis."""
-        self._settings, self._estimator = settings, estimator
-        self._stages, self._samples_each, self._delay = _to_working_rate(settings)
-        self.rate_hz = settings.rate_hz / self._samples_each
-        self._derivative = Differentiator(self.rate_hz / (math.tau * settings.mains_hz))
-        self._undifferentiated = np.empty((settings.rows, 0))
-        self._delay += Differentiator.HALF * self._samples_each * settings.has_i
-        self._first, self._start_s = first, start_s
-        # How many input samples the results trail by.
+    def __init__(self, settings: MeterSettings, saved: Mapping[str, Any] | None) -> None:
+        super().__init__(settings)
+        phases, names = settings.phases, len(settings.phase_names)
+        i, v1 = phases * settings.has_i, phases * settings.has_v1
+        self.inputs = Layout(v2=phases, i=i, v1=v1)
+        # At the working rate there is also d = (di/dt)/ω.
+        self._signals = Layout(v2=phases, i=i, v1=v1, d=i)
+        self.metered = Layout(
+            pst=phases, pst_i=i, pst_v1=v1, pst_drop=v1, tfl=names, dfl=names * settings.has_i
+        )
+        self._change = _to_working_rate(settings)
+        self._rate_hz = settings.rate_hz / self._change.inputs_each
+        self.pinst_hz = pinst_hz(self._rate_hz, settings.mains_hz)
+        self._delay = self._change.delay
+        self._delay += Differentiator.HALF * self._change.inputs_each * settings.has_i
         self.lag = round(self._delay + _CYCLES_BEHIND * settings.rate_hz / settings.mains_hz)
 
-        phasor_rows = settings.i.stop if settings.has_i or settings.phases > 1 else 0
-        self._cycles = CycleMeter(self.rate_hz, settings.mains_hz, settings.rows, phasor_rows)
-        self._equivalent = EquivalentVoltage(
-            settings.nominal_v, settings.mains_hz, len(settings.phase_names)
+        self._screening = Screening(settings)
+        self._filters: _Filters | None = None
+        self._second: LiveSecond | None = None
+        self._line = LineFit()
+        self._attribution = None
+        if settings.has_i:
+            filtered = self._change != (1, 1)
+            self._attribution = Attribution(settings, self._signals, self._rate_hz, filtered, saved)
+        spectra = phases if settings.spectrum_parts else 0
+        self._spectra = [SpectrumMeter(settings, self._rate_hz) for _ in range(spectra)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._screening.warnings
+
+    def push(
+        self, samples: Floats, first: int, timebase: Timebase, topics: frozenset[str]
+    ) -> ChainOutput:
+        ended = self._screening.push(samples, first, timebase.utc_ns)
+        ongoing = self._screening.ongoing(timebase.utc_ns)
+        filters = self._filters = self._filters or _Filters(self._settings, self._change, first)
+        cycles, windowed = filters.push(samples)
+
+        def utc_ns(position: float) -> int:
+            """Of a position at the working rate, such as a cycle's edge."""
+            sample = filters.first + self._delay + position * self._change.inputs_each
+            return timebase.utc_ns(sample)
+
+        z_ohm = None
+        if self._attribution:
+            z_ohm, changes = self._attribution.push(cycles, windowed, utc_ns)
+            ended += changes
+            if "v1" in self._signals:
+                phasors = self._signals.views(windowed.values)
+                self._line.add(**{name: positive_sequence(p) for name, p in phasors.items()})
+        if cycles is None:
+            return ChainOutput(None, ended, ongoing)
+
+        edges = cycles.edges
+        values, solved = self._per_cycle(cycles, z_ohm, filters.equivalent)
+        measured = Measured(
+            values,
+            solved,
+            filters.flickermeter.push_squared(self._squares(cycles, values)),
+            dip_rms=cycles.refreshed_rms[self._signals["v2"]],
+            dip_ns=lambda half: utc_ns((edges[(half + 1) // 2] + edges[half // 2 + 1]) / 2),
+            span=edges[-1] - edges[0],
+            rate_hz=self._rate_hz * timebase.rate_hz / self._settings.rate_hz,
         )
-        self._rows = meter_rows(settings)
-        self.metered = max(rows.stop for rows in self._rows.values())
-        # Only samples that come unfiltered from the card can have caught part of a spike.
-        spiky = settings.has_i and not self._stages
-        self.products = len(PRODUCTS) + spiky if settings.has_i else 1
-        self.meter = Flickermeter(
-            self.rate_hz, settings.mains_hz, settings.lamp_v, self.products * settings.phases
-        )
-        per_pinst = round(self.rate_hz / self.meter.output_hz)
-        self._spikes = [
-            Spikes(self.rate_hz / settings.mains_hz, per_pinst)
-            for _ in range(settings.phases * spiky)
+        pinst = self.metered.views(measured.flicker.pinst)
+        self._feed_spectra(cycles, edges[:-1] - filters.origin, pinst)
+        if "live" in topics:
+            self._second = self._second or LiveSecond(self._settings)
+            self._second.add(measured, pinst["pst"])
+        records: list[Cycles] = []
+        if "cycles" in topics:
+            shown = {name: v for name, v in values.items() if solved or name != "equivalent_v"}
+            shown["pinst"] = filters.pinst_at(edges, pinst["pst"])
+            frequency_hz = measured.rate_hz / np.diff(edges)
+            shown["frequency_hz"] = np.full(values["v2_rms"].shape, frequency_hz)
+            records = cycle_records(self._settings, shown, utc_ns(edges[0]), utc_ns(edges[-1]))
+        return ChainOutput(measured, ended, ongoing, records)
+
+    def restart(self) -> None:
+        self._restart(0.0)
+
+    def skip(self, seconds: float) -> None:
+        self._screening.restart()
+        self._restart(seconds)
+
+    def conclude(self, flicker: list[Flicker]) -> Sequence[Record]:
+        phases = flicker[: self._settings.phases]
+        alive = all(None not in (record.pst, record.pst_v1) for record in phases)
+        line, self._line = self._line.result() if alive else None, LineFit()
+        for record in flicker:
+            record.line = line
+            record.cautions += [Caution.WIRING] * bool(self.warnings)
+        if self._attribution:
+            self._attribution.conclude(flicker)
+        taken = [meter.take() for meter in self._spectra]
+        return [
+            Spectrum(point=r.point, phase=r.phase, start=r.start, end=r.end, flags=r.flags, **parts)
+            for r, parts in zip(flicker, taken, strict=False)
         ]
-        # By how many Pinst values the spikes' row trails the others.
-        self.spike_lag = self._spikes[0].delay // per_pinst if spiky else 0
-        self.origin = 0
-        self._pinst_count = 0
-        if estimator:
-            estimator.restart()
 
-    def sample_at(self, position: float) -> float:
-        """The input's count for a position at the working rate, such as a cycle's edge."""
-        return self._first + self._delay + position * self._samples_each
+    def reconfigure(self, settings: MeterSettings) -> None:
+        super().reconfigure(settings)
+        self._screening.reconfigure(settings)
+        if self._attribution:
+            self._attribution.reconfigure(settings)
 
-    def push(self, samples: Floats) -> tuple[Measured | None, list[Complexes]]:
-        """Also gives the windowed phasors of v2, i, v1 and d, if the point has them all."""
+    def flush(self, timebase: Timebase) -> list[Occurrence]:
+        return self._screening.end(timebase.utc_ns)
+
+    def live(self, end_ns: int, so_far: PhaseFields | None) -> Sequence[Record]:
+        second, self._second = self._second, None
+        thevenin = self._attribution.impedance() if self._attribution else None
+        shared = {"thevenin": thevenin, "over_bound": self._screening.take_shares()}
+        return second.records(end_ns, so_far, **shared) if second else ()
+
+    def save(self) -> dict[str, Any] | None:
+        return self._attribution.save() if self._attribution else None
+
+    def _restart(self, skipped_s: float) -> None:
+        if self._attribution:
+            count = self._filters.count if self._filters else 0
+            self._attribution.restart(count / self._settings.rate_hz + skipped_s)
+        self._filters = self._second = None
+        for meter in self._spectra:
+            meter.restart()
+
+    def _per_cycle(
+        self, cycles: WholeCycles, z_ohm: Complexes | None, equivalent: EquivalentVoltage
+    ) -> tuple[dict[str, Floats], bool]:
+        """As `Measured.per_cycle` and `Measured.solved`."""
+        values = {f"{name}_rms": rms for name, rms in self._signals.views(cycles.rms).items()}
+        phasors = self._signals.views(cycles.phasors)
+        for name, rows in phasors.items() if self._settings.phases > 1 else ():
+            positive = positive_sequence(rows)
+            phasors[name] = np.vstack([rows, positive])
+            values[f"{name}_rms"] = np.vstack([values[f"{name}_rms"], np.abs(positive)])
+        solved = True
+        if z_ohm is not None:
+            s_va = phasors["v2"] * phasors["i"].conj()
+            values["p_w"], values["q_var"] = s_va.real, s_va.imag
+            values["equivalent_v"], solved = equivalent.push(z_ohm, s_va)
+        return values, solved
+
+    def _squares(self, cycles: WholeCycles, values: dict[str, Floats]) -> Floats:
+        """Block 2 for every metered signal. TFL and DFL hold each cycle's value through it."""
+        rows, signals, samples = self.metered, self._signals, cycles.samples
+        squares = np.empty((rows.size, samples.shape[1]))
+        for name, squared in signals.views(cycles.squared).items():
+            squares[rows[_FIELD_OF_SIGNAL[name]]] = squared
+        if "v1" in signals:
+            drop = samples[signals["v1"]] - samples[signals["v2"]]
+            np.square(drop, out=squares[rows["pst_drop"]])
+        for field, name in (("tfl", "v2_rms"), ("dfl", "equivalent_v")):
+            if field in rows:
+                squares[rows[field]] = np.repeat(values[name] ** 2, cycles.lengths, axis=1)
+        return squares
+
+    def _feed_spectra(self, cycles: WholeCycles, starts: Floats, pinst: dict[str, Floats]) -> None:
+        for phase, meter in enumerate(self._spectra):
+            v2 = cycles.samples[self._signals["v2"]][phase]
+            by_signal = {
+                name: pinst[f][phase] for name, f in _FIELD_OF_SIGNAL.items() if f in pinst
+            }
+            meter.push(v2, starts[starts >= 0.5], by_signal)
+
+
+class _Filters:
+    """Everything that starts afresh with a run, or after a disturbance, at sample `first`."""
+
+    def __init__(self, settings: MeterSettings, change: RateChange, first: int) -> None:
+        rate_hz, mains_hz = settings.rate_hz / change.inputs_each, settings.mains_hz
+        self._settings, self.first = settings, first
+        # The samples pushed; and where the first whole cycle began, at the working rate.
+        self.count = self.origin = 0
+        self._stages = change.stages()
+        self._derivative = Differentiator(rate_hz / (math.tau * mains_hz))
+        self._undifferentiated = np.empty((settings.rows, 0))
+        phasor_rows = settings.i.stop if settings.has_i or settings.phases > 1 else 0
+        self._cycles = CycleMeter(rate_hz, mains_hz, settings.phases, settings.rows, phasor_rows)
+        self.equivalent = EquivalentVoltage(settings.nominal_v, mains_hz, len(settings.phase_names))
+        self.flickermeter = Flickermeter(rate_hz, mains_hz, settings.lamp_v)
+        self._last_pinst = np.full((settings.phases, 1), np.nan)
+
+    def push(self, samples: Floats) -> tuple[WholeCycles | None, Phasors]:
+        self.count += samples.shape[1]
         for stage in self._stages:
             samples = stage.push(samples)
         if self._settings.has_i:
             samples = self._with_derivative(samples)
         cycles, windowed = self._cycles.push(samples)
-        phases = self._settings.phases
-        sequence = [positive_sequence(rows) for rows in _by_quantity(windowed.values, phases)]
-        by_phase = None if cycles is None else self._phasors_by_phase(cycles)
-        z_ohm = self._impedance(cycles, by_phase, windowed, sequence)
-        line = sequence if len(sequence) == 4 else []
-        if cycles is None or by_phase is None:
-            return None, line
-        return self._measure(cycles, by_phase, z_ohm), line
+        if cycles and not self.origin:
+            self.origin = round(cycles.edges[0])
+        return cycles, windowed
+
+    def pinst_at(self, edges: Floats, pinst: Floats) -> Floats:
+        """For each of the latest cycles, the newest Pinst that was out when it ended."""
+        out = [self.flickermeter.outputs_for(round(edge) - self.origin) for edge in edges.tolist()]
+        pinst = np.hstack([self._last_pinst, pinst])
+        self._last_pinst = pinst[:, -1:]
+        return pinst[:, np.array(out[1:]) - out[0]]
 
     def _with_derivative(self, samples: Floats) -> Floats:
         held = self._undifferentiated.shape[1]
@@ -130,99 +252,9 @@ class WaveformChain:
         self._undifferentiated = joined[:rows, count:].copy()
         return joined[:, half : half + count]
 
-    def _phasors_by_phase(self, cycles: WholeCycles) -> Complexes:
-        """Indexed by quantity (v2, i), phase name and cycle."""
-        phasors = cycles.phasors.reshape(-1, self._settings.phases, len(cycles.lengths))
-        if self._settings.phases == 1:
-            return phasors
-        return np.array([[*rows, positive_sequence(rows)] for rows in phasors])
 
-    def _impedance(
-        self,
-        cycles: WholeCycles | None,
-        by_phase: Complexes | None,
-        windowed: Phasors,
-        sequence: list[Complexes],
-    ) -> Complexes | None:
-        if self._estimator is None:
-            return None
-        return self._estimator.update(
-            Observed(
-                cycles=np.empty((2, 0), dtype=complex) if by_phase is None else by_phase[:, -1],
-                edges_s=np.zeros(1) if cycles is None else self._seconds(cycles.edges),
-                windowed=np.array([sequence[0], sequence[1], sequence[-1]]),
-                windowed_s=self._seconds(windowed.centres),
-            )
-        )
-
-    def _seconds(self, positions: Floats) -> Floats:
-        return self._start_s + positions / self.rate_hz
-
-    def _measure(
-        self, cycles: WholeCycles, phasors: Complexes, z_ohm: Complexes | None
-    ) -> Measured:
-        settings = self._settings
-        values = {"v2_rms": cycles.rms[settings.v2]}
-        if settings.has_i:
-            values["i_rms"] = cycles.rms[settings.i]
-        if settings.has_v1:
-            values["v1_rms"] = cycles.rms[settings.v1]
-        if settings.phases > 1:
-            for name, rows in zip(("v2_rms", "i_rms"), phasors, strict=False):
-                values[name] = np.vstack([values[name], np.abs(rows[-1])])
-        solved = True
-        if z_ohm is not None:
-            s_va = phasors[0] * phasors[1].conj()
-            values["p_w"], values["q_var"] = s_va.real, s_va.imag
-            values["equivalent_v"], solved = self._equivalent.push(z_ohm, s_va)
-
-        self.origin = self.origin or round(cycles.edges[0])
-        pinst = self.meter.push(self._stack(cycles, values, z_ohm))
-        start_s = self._start_s + self.origin / self.rate_hz + START_S
-        start_s += self._pinst_count / self.meter.output_hz
-        self._pinst_count += pinst.shape[1]
-        return Measured(
-            cycles, values, solved, pinst, self.meter.weighted, self.meter.slow_mean, start_s
-        )
-
-    def _stack(
-        self, cycles: WholeCycles, values: dict[str, Floats], z_ohm: Complexes | None
-    ) -> Floats:
-        """Block 2 of every meter: the squares, then the `PRODUCTS`, then any spikes."""
-        settings, rows, samples = self._settings, self._rows, cycles.samples
-        stack = np.empty((self.metered + self.products * settings.phases, samples.shape[1]))
-        stack[: settings.rows] = cycles.squared
-        v = samples[settings.v2]
-        if settings.has_v1:
-            np.square(samples[settings.v1] - v, out=stack[rows["drop"]])
-        stack[rows["tfl"]] = np.repeat(values["v2_rms"] ** 2, cycles.lengths, axis=1)
-        products = stack[self.metered :].reshape(self.products, settings.phases, -1)
-        products[0] = cycles.squared[settings.v2]
-        if z_ohm is not None:
-            stack[rows["dfl"]] = np.repeat(values["equivalent_v"] ** 2, cycles.lengths, axis=1)
-            factors = {"v": v, "i": samples[settings.i], "d": samples[settings.rows :]}
-            for (left, right), product in zip(map(tuple, PRODUCTS[1:]), products[1:], strict=False):
-                np.multiply(factors[left], factors[right], out=product)
-            for phase, spikes in enumerate(self._spikes):
-                vid = [factor[phase] for factor in factors.values()]
-                products[-1, phase] = spikes.push(
-                    vid, values["i_rms"][phase], z_ohm, cycles.lengths
-                )
-        return stack
-
-
-def _by_quantity(values: Complexes, phases: int) -> list[Complexes]:
-    return [values[row : row + phases] for row in range(0, len(values), phases)]
-
-
-def _to_working_rate(settings: MeterSettings) -> tuple[list[Fir], float, float]:
-    """The stages, the input samples to each working sample, and the delay in input samples."""
+def _to_working_rate(settings: MeterSettings) -> RateChange:
     per_cycle = settings.rate_hz / settings.mains_hz
     down = max(settings.oversample, math.ceil(per_cycle / _MOST_PER_CYCLE))
-    stages: list[Fir] = [Decimator(down)] if down > 1 else []
-    delay = stages[0].delay if stages else 0.0
-    if per_cycle / down >= _FEWEST_PER_CYCLE:
-        return stages, down, delay
-    up = math.ceil(31.9 * down / per_cycle)
-    stages.append(Interpolator(up))
-    return stages, down / up, delay + stages[-1].delay * down
+    enough = per_cycle / down >= _FEWEST_PER_CYCLE
+    return RateChange(down, 1 if enough else math.ceil(31.9 * down / per_cycle))

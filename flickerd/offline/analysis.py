@@ -104,15 +104,13 @@ def _measure(
 ) -> Iterator[Record]:
     # Here, so that a wrong option or file is refused before scipy is imported.
     from flickerd.measure.meter import Meter
-    from flickerd.measure.rms import RmsLog
 
     files, settle_s = series.files, max(series.jobs[0].settings.settle_s, _START_S)
     enough_s = settle_s + 2 * _SHORTEST_S
     channels = list(dict.fromkeys(k for job in series.jobs for k in job.channels))
-    meters = [(job, (RmsLog if options.rms else Meter)(job.settings)) for job in series.jobs]
+    meters = [(job, Meter(job.settings)) for job in series.jobs]
     for _, meter in meters:
-        if isinstance(meter, Meter):
-            meter.topics = options.topics
+        meter.topics = options.topics
     wiring: dict[str, None] = {}
     span_s = 0.0
 

@@ -1,4 +1,4 @@
-"""Whatever comes in, the pipeline gives finite records and is right again afterwards."""
+"""Whatever comes in, the meter gives finite records and is right again afterwards."""
 
 import json
 import math
@@ -53,7 +53,7 @@ def test_any_abuse_gives_finite_records_and_leaves_the_next_interval_right(seed)
         spectrum_parts=get_args(SpectrumPart) * (seed % 4 == 0),
     )
     settings = replace(settings, full_scale=(400.0,) * settings.rows)
-    pipeline, timebase, first = Meter(settings), timebase_for(settings, 570), 0
+    meter, timebase, first = Meter(settings), timebase_for(settings, 570), 0
     records = []
     for _ in range(25):
         count, step_s = int(draw.choice([0, 1, 50, 700, 3000, 20_000])), 0.0
@@ -65,20 +65,20 @@ def test_any_abuse_gives_finite_records_and_leaves_the_next_interval_right(seed)
                 timebase = replace(timebase, anchor_ns=timebase.anchor_ns + int(step_s * NS))
             case 2:
                 first += 4000
-                records += pipeline.idle(timebase.utc_ns(first))
+                records += meter.idle(timebase.utc_ns(first))
             case 3:
-                pipeline = Meter(settings, json.loads(json.dumps(pipeline.state())))
-        pipeline.topics = frozenset(t for t in ("cycles", "live") if draw.random() < 0.3)
+                meter = Meter(settings, json.loads(json.dumps(meter.state())))
+        meter.topics = frozenset(t for t in ("cycles", "live") if draw.random() < 0.3)
         samples = draw.choice(DAMAGE)(healthy(settings, first, count), draw)
-        records += pipeline.push(Block(samples, first, timebase, clock_step_s=step_s))
+        records += meter.push(Block(samples, first, timebase, clock_step_s=step_s))
         first += count
 
     # Good samples from 4 s before a tick to 15 s after it.
-    pipeline.topics = frozenset()
+    meter.topics = frozenset()
     tick_ns = math.ceil((timebase.utc_ns(first) + 4 * NS) / (600 * NS)) * 600 * NS
     timebase = replace(timebase, anchor_sample=first, anchor_ns=tick_ns - 4 * NS)
     samples = healthy(settings, first, round(19 * settings.rate_hz))
-    records += pipeline.push(Block(samples, first, timebase, "test")) + pipeline.finish()
+    records += meter.push(Block(samples, first, timebase, "test")) + meter.finish()
 
     stored = [r.model_dump() for r in records if r.topic not in ("cycles", "live")]
     assert all(math.isfinite(x) for x in flatten(stored) if isinstance(x, float))

@@ -5,6 +5,7 @@ from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import Flickermeter
 from flickerd.measure.flicker.iec_tables import TABLE_1
 from flickerd.measure.flicker.severity import Classifier, plt_of, pst_of
+from tests.support import reference_meter
 
 
 @pytest.mark.parametrize("lamp_v", [120, 230])
@@ -20,21 +21,22 @@ def test_table_1_reads_one_at_any_rate(rate_hz, lamp_v, mains_hz):
     table = TABLE_1[lamp_v, mains_hz]
     rows = [1 + table[hz] / 200 * np.sin(2 * np.pi * hz * t) for hz in (4, 8.8, 25)]
     meter = Flickermeter(rate_hz, mains_hz, lamp_v)
-    pinst = meter.push((np.array(rows) * np.sin(2 * np.pi * mains_hz * t)) ** 2)
+    pinst = meter.push(np.array(rows) * np.sin(2 * np.pi * mains_hz * t)).pinst
     assert pinst[:, -300:].max(axis=1) == pytest.approx(1, rel=0.02)
 
 
 @pytest.mark.parametrize(("lamp_v", "mains_hz"), TABLE_1)
-def test_an_offset_reads_as_the_analog_filter_has_it(lamp_v, mains_hz):
-    wave = np.sin(2 * np.pi * np.arange(6000) / 32) + 0.01
-    pinst = Flickermeter(32 * mains_hz, mains_hz, lamp_v).push(wave[None] ** 2)
-    amplitude = 4 * 0.01 * abs(lamp.response(mains_hz, mains_hz, lamp_v))
-    assert pinst.mean() == pytest.approx(lamp.pinst_scale(lamp_v) * amplitude**2 / 2, rel=0.02)
+def test_an_offset_reads_as_on_the_reference_meter(lamp_v, mains_hz):
+    # The reference needs this rate to be as good as analog at the mains frequency.
+    wave = np.sin(2 * np.pi * np.arange(256 * 400) / 256) + 0.01
+    expected = reference_meter.pinst(wave, 256 * mains_hz, mains_hz, lamp_v)[-256 * 60 :].mean()
+    pinst = Flickermeter(32 * mains_hz, mains_hz, lamp_v).push(wave[None, ::8]).pinst
+    assert pinst.mean() == pytest.approx(expected, rel=0.02)
 
 
 def test_a_clean_sine_is_quiet_from_the_first_value():
     carrier = 9e4 * np.sin(2 * np.pi * 60.2 * np.arange(6000) / 1920 + 1)
-    assert Flickermeter(1920, 60, 120).push(carrier[None] ** 2).max() < 0.01
+    assert Flickermeter(1920, 60, 120).push(carrier[None]).pinst.max() < 0.01
 
 
 @pytest.mark.parametrize("top", [1e-3, 1, 1e6])

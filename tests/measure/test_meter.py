@@ -145,10 +145,10 @@ def test_zero_current_leaves_the_voltage_measured():
 
 def test_the_join_across_a_gap_is_not_flicker():
     settings, samples = settings_for(), 170 * np.sin(2 * np.pi * np.arange(40 * RATE_HZ) / 32)
-    pipeline, timebase = Meter(settings), timebase_for(settings)
-    records = pipeline.push(Block(samples[None], 0, timebase))
-    records += pipeline.push(Block(0.95 * samples[None, 11:], 47 * RATE_HZ, timebase, "unplugged"))
-    event, record = records + pipeline.finish()
+    meter, timebase = Meter(settings), timebase_for(settings)
+    records = meter.push(Block(samples[None], 0, timebase))
+    records += meter.push(Block(0.95 * samples[None, 11:], 47 * RATE_HZ, timebase, "unplugged"))
+    event, record = records + meter.finish()
     assert (event.kind, event.duration_s, event.reason) == ("gap", 7, "unplugged")
     assert record.flags == ["gap", "partial"]
     assert record.pinst_max < 0.01
@@ -156,11 +156,11 @@ def test_the_join_across_a_gap_is_not_flicker():
 
 def test_an_interval_closes_on_time_while_the_card_is_away():
     settings = settings_for()
-    pipeline, timebase = Meter(settings), timebase_for(settings)
-    pipeline.push(Block(wave(40)[None], 0, timebase))
-    (record,) = pipeline.idle(timebase.utc_ns(611 * RATE_HZ))
+    meter, timebase = Meter(settings), timebase_for(settings)
+    meter.push(Block(wave(40)[None], 0, timebase))
+    (record,) = meter.idle(timebase.utc_ns(611 * RATE_HZ))
     assert (seconds_in(record.end), record.flags) == (600, ["gap"])
-    event, record = measure(wave(20), settings, pipeline=pipeline, offset_s=1900)
+    event, record = measure(wave(20), settings, meter=meter, offset_s=1900)
     assert (seconds_in(event.start), seconds_in(event.end)) == (30, 1890)
     assert (seconds_in(record.start), record.flags) == (1800, ["gap", "partial"])
 
@@ -178,11 +178,11 @@ def test_a_storm_of_dips_is_merged_and_counted(every_s, most):
 @pytest.mark.parametrize(("step_s", "intervals"), [(5, 1), (-5, 1), (3600, 2), (-3600, 2)])
 def test_a_clock_step_is_an_event_and_a_flag(step_s, intervals):
     settings, samples = settings_for(), wave(80)[None]
-    pipeline, half = Meter(settings), 40 * RATE_HZ
-    records = pipeline.push(Block(samples[:, :half], 0, timebase_for(settings)))
+    meter, half = Meter(settings), 40 * RATE_HZ
+    records = meter.push(Block(samples[:, :half], 0, timebase_for(settings)))
     stepped = timebase_for(settings, step_s)
-    records += pipeline.push(Block(samples[:, half:], half, stepped, clock_step_s=step_s))
-    records += pipeline.finish()
+    records += meter.push(Block(samples[:, half:], half, stepped, clock_step_s=step_s))
+    records += meter.finish()
     assert [(event.kind, event.step_s) for event in of(records, "event")] == [
         ("clock_step", step_s)
     ]
@@ -191,27 +191,42 @@ def test_a_clock_step_is_an_event_and_a_flag(step_s, intervals):
     assert seconds_in(of(records, "flicker")[-1].end) == 70 + step_s
 
 
-def test_a_loss_that_both_the_counter_and_the_waveform_show_is_one_event():
+@pytest.mark.parametrize("asked", [39_900, 40_000 + 2 * RATE_HZ])
+def test_a_loss_that_both_the_counter_and_the_waveform_show_is_one_event(asked):
     settings, samples = settings_for(), np.delete(wave(40), np.s_[40_000:40_005])[None]
-    pipeline, timebase = Meter(settings), timebase_for(settings)
-    records = pipeline.push(Block(samples[:, :39_900], 0, timebase))
-    records += pipeline.note_missed(39_900, 5)
+    meter, timebase = Meter(settings), timebase_for(settings)
+    records = meter.push(Block(samples[:, :asked], 0, timebase))
+    records += meter.note_missed(asked, 5)
     event, record = (
-        records + pipeline.push(Block(samples[:, 39_900:], 39_900, timebase)) + pipeline.finish()
+        records + meter.push(Block(samples[:, asked:], asked, timebase)) + meter.finish()
     )
     assert (event.test, event.samples, event.count) == ("counter", 5, 1)
     assert "gap" in record.flags
 
 
+@pytest.mark.parametrize("counted", [0, 4, 10])
+@pytest.mark.parametrize("visible", [False, True])
+def test_losses_near_one_that_the_counter_shows_are_all_counted(counted, visible):
+    """Eleven losses 2 s apart. The counters know of one, and the waveform of the others."""
+    settings, joins = settings_for(), 20 * RATE_HZ + 8 + 2 * RATE_HZ * np.arange(11)
+    lost = joins if visible else np.delete(joins, counted)
+    samples, cut = np.delete(wave(50), lost)[None], joins[counted] + RATE_HZ // 2 * visible
+    meter, timebase = Meter(settings), timebase_for(settings)
+    records = meter.push(Block(samples[:, :cut], 0, timebase)) + meter.note_missed(cut, 33)
+    records += meter.push(Block(samples[:, cut:], cut, timebase)) + meter.finish()
+    (event,) = of(records, "event")
+    assert (event.test, event.count, event.samples) == ("counter", 11, 33 + 10)
+
+
 def test_plt_and_its_limit_outlive_a_restart():
     settings = settings_for(rate_hz=1440, limits=Limits(pst=0.8, plt=0.7))
     first, hour = Meter(settings), wave(3610, 1440)
-    before = measure(hour, settings, pipeline=first)
+    before = measure(hour, settings, meter=first)
     second = Meter(settings, json.loads(json.dumps(first.state())))
     after = measure(
         120 * np.sqrt(2) * signals.sinusoidal(60, 8.8, 0.642)(0, len(hour), 1440),
         settings,
-        pipeline=second,
+        meter=second,
         offset_s=3600,
     )
     (plt,) = of(after, "plt")
@@ -228,9 +243,9 @@ def test_plt_and_its_limit_outlive_a_restart():
 
 def test_the_impedance_outlives_a_restart_and_the_lost_time_is_a_gap():
     first = Meter(FURNACE)
-    (before,) = measure(furnace(60), FURNACE, pipeline=first)
+    (before,) = measure(furnace(60), FURNACE, meter=first)
     second = Meter(FURNACE, json.loads(json.dumps(first.state())))
-    event, after = measure(furnace(15), FURNACE, pipeline=second, offset_s=100)
+    event, after = measure(furnace(15), FURNACE, meter=second, offset_s=100)
     assert (event.kind, seconds_in(event.start), seconds_in(event.end)) == ("gap", 50, 100)
     assert after.thevenin.state == "tracking"
     assert impedance_of(after) == impedance_of(before)
@@ -241,16 +256,16 @@ def test_an_interval_lost_with_its_process_is_covered_by_the_gap():
     settings = settings_for()
     first, timebase = Meter(settings), timebase_for(settings)
     first.push(Block(wave(40)[None], 0, timebase))
-    event = measure(wave(15), settings, pipeline=Meter(settings, first.state()), offset_s=700)[0]
+    event = measure(wave(15), settings, meter=Meter(settings, first.state()), offset_s=700)[0]
     assert (seconds_in(event.start), event.duration_s) == (0, 700)
 
 
 def test_new_limits_apply_with_no_gap():
     settings, samples = settings_for(), wave(611)[None]
-    pipeline, timebase = Meter(settings), timebase_for(settings)
-    records = pipeline.push(Block(samples[:, :100_000], 0, timebase))
-    pipeline.reconfigure(replace(settings, limits=Limits(pst=0.5)))
-    record, event = records + pipeline.push(Block(samples[:, 100_000:], 100_000, timebase))
+    meter, timebase = Meter(settings), timebase_for(settings)
+    records = meter.push(Block(samples[:, :100_000], 0, timebase))
+    meter.reconfigure(replace(settings, limits=Limits(pst=0.5)))
+    record, event = records + meter.push(Block(samples[:, 100_000:], 100_000, timebase))
     assert (record.flags, event.kind, event.limit, event.value) == ([], "limit", 0.5, record.pst)
 
 

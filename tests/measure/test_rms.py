@@ -5,7 +5,7 @@ from flickerd._base.blocks import Block, Timebase
 from flickerd.config.schema import Limits
 from flickerd.errors import InputError
 from flickerd.measure.flicker.iec_tables import TABLE_5
-from flickerd.measure.rms import RmsLog
+from flickerd.measure.meter import Meter
 from tests.support.measuring import of, settings_for
 from tests.support.recordings import analyze, write_csv
 
@@ -21,7 +21,7 @@ def table_5_log(per_minute, log_hz, seconds=660):
 
 
 def metered(log, log_hz, cuts=(), **changes):
-    meter = RmsLog(settings_for(rate_hz=log_hz, rms_log=True, settle_s=60, **changes))
+    meter = Meter(settings_for(rate_hz=log_hz, rms_log=True, settle_s=60, **changes))
     timebase = Timebase(60 * log_hz, 0, log_hz)
     records = []
     for first, part in zip([0, *cuts], np.split(log, cuts, axis=1), strict=True):
@@ -58,6 +58,20 @@ def test_a_dip_and_a_gap_flag_their_interval_and_spare_the_next():
     assert [r.kind for r in records if r.topic == "event"] == ["gap", "interruption"]
     assert (first.flags, second.flags) == (["gap", "interruption"], [])
     assert second.pst_from_rms == pytest.approx(1, rel=0.05)
+
+
+def test_the_filters_start_again_soon_after_a_dip():
+    log = np.full((1, 660 * 60), 120.0)
+    log[0, 6000:7200] = 30
+    (record,) = of(metered(log, 60), "flicker")
+    # As for a waveform, the filters take a second to start.
+    assert (record.flags, record.measured_s) == (["dip"], pytest.approx(599, abs=0.1))
+
+
+@pytest.mark.parametrize(("hz", "cautions"), [(8.8, []), (20, ["fast_fluctuation"])])
+def test_fluctuation_too_fast_for_the_log_is_cautioned(hz, cautions):
+    log = 120 * (1 + 0.005 * np.sin(2 * np.pi * hz * np.arange(100 * 60) / 60))
+    assert metered(log[None], 60)[0].cautions == cautions
 
 
 def test_the_estimate_has_a_plt_and_is_judged_against_the_limits():

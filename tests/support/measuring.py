@@ -1,4 +1,4 @@
-"""Runs arrays through the pipeline, with the first interval beginning `settle_s` in."""
+"""Runs arrays through the meter, with the first interval beginning `settle_s` in."""
 
 from datetime import UTC, datetime
 
@@ -24,14 +24,14 @@ def timebase_for(settings, offset_s=0):
     return Timebase(0, start_ns, settings.rate_hz)
 
 
-def measure(samples, settings, cuts=(), topics=(), pipeline=None, offset_s=0):
-    pipeline = pipeline or Meter(settings)
-    pipeline.topics = frozenset(topics)
+def measure(samples, settings, cuts=(), topics=(), meter=None, offset_s=0):
+    meter = meter or Meter(settings)
+    meter.topics = frozenset(topics)
     timebase, samples = timebase_for(settings, offset_s), np.atleast_2d(samples)
     records = []
     for first, part in zip([0, *cuts], np.split(samples, cuts, axis=1), strict=True):
-        records += pipeline.push(Block(part, first, timebase))
-    return records + pipeline.finish()
+        records += meter.push(Block(part, first, timebase))
+    return records + meter.finish()
 
 
 def flatten(value):

@@ -1,1 +1,5 @@
 """Whose flicker it is: the supply's impedance, DFL, emission and background."""
+
+from flickerd.measure.attribution.point import Attribution
+
+__all__ = ["Attribution"]

@@ -41,13 +41,14 @@ def _probe(samples_per_cycle: float) -> Floats:
 
 
 class Spikes:
-    """For one phase. The output lags the input by `delay` samples, a multiple of `unit`."""
+    """Finds one phase's spikes. The output trails the input by `lag` times `unit` samples."""
 
     def __init__(self, samples_per_cycle: float, unit: int) -> None:
         self._probe = _probe(samples_per_cycle)
         self._around = np.arange(len(self._probe)) - len(self._probe) // 2
         self._half, self._fraction = math.ceil(samples_per_cycle / 2), -samples_per_cycle / 2 % 1
-        self.delay = unit * math.ceil(self._around[-1] / unit)
+        self.lag = math.ceil(self._around[-1] / unit)
+        self.delay = unit * self.lag
         self._held = np.zeros((3, 2 * self.delay))
 
     def push(self, vid: list[Floats], i_rms: Floats, z_ohm: Complexes, lengths: Counts) -> Floats:

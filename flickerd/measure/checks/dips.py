@@ -8,17 +8,19 @@ import numpy as np
 from flickerd._base.blocks import NS, Floats
 from flickerd.config.schema import Events
 from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.settings import MeterSettings
+from flickerd.records import EventKind
 
 
 @dataclass
 class _Excursion:
-    kind: str
+    kind: EventKind
     start_ns: int
     seen_ns: int
     extreme_pct: float
 
     def occurrence(self) -> Occurrence:
-        verb = "rose" if self.kind == "swell" else "fell"
+        verb = "rose" if self.kind == EventKind.SWELL else "fell"
         return Occurrence(
             self.kind,
             self.start_ns,
@@ -29,27 +31,27 @@ class _Excursion:
 
 
 class Disturbances:
-    """A dip or swell begins with any phase, and ends when all are back inside the hysteresis.
+    """Finds dips, swells and interruptions.
 
+    A dip or swell begins with any phase, and ends when all are back inside the hysteresis.
     A dip in which every phase falls under the interruption threshold is an interruption.
     """
 
-    def __init__(self, nominal_v: float, thresholds: Events) -> None:
-        self.thresholds = thresholds
-        self._nominal_v = nominal_v
+    def __init__(self) -> None:
         self._open: dict[bool, _Excursion] = {}
 
-    def push(self, rms_v: Floats, utc_ns: Callable[[int], int]) -> list[Occurrence]:
-        """Those that have ended. `rms_v` has a row for each phase; `utc_ns` dates a column."""
-        limits = self.thresholds
-        percent = rms_v * (100 / self._nominal_v)
+    def push(
+        self, rms_v: Floats, utc_ns: Callable[[int], int], settings: MeterSettings
+    ) -> list[Occurrence]:
+        """Those that have ended. `rms_v` is (phases, values), and `utc_ns` dates a column."""
+        limits, percent = settings.events, rms_v * (100 / settings.nominal_v)
         if not percent.size or (
             not self._open and limits.dip_pct <= percent.min() and percent.max() <= limits.swell_pct
         ):
             return []
         highest = percent.max(axis=0)
-        dips = self._scan(False, percent.min(axis=0), highest, utc_ns)
-        return dips + self._scan(True, highest, highest, utc_ns)
+        dips = self._scan(False, percent.min(axis=0), highest, utc_ns, limits)
+        return dips + self._scan(True, highest, highest, utc_ns, limits)
 
     def ongoing(self) -> list[Occurrence]:
         return [excursion.occurrence() for excursion in self._open.values()]
@@ -61,9 +63,13 @@ class Disturbances:
         return ended
 
     def _scan(
-        self, swell: bool, worst: Floats, highest: Floats, utc_ns: Callable[[int], int]
+        self,
+        swell: bool,
+        worst: Floats,
+        highest: Floats,
+        utc_ns: Callable[[int], int],
+        limits: Events,
     ) -> list[Occurrence]:
-        limits = self.thresholds
         excess = worst - limits.swell_pct if swell else limits.dip_pct - worst
         begins = np.flatnonzero(excess > 0)
         ends = np.append(np.flatnonzero(excess <= -limits.hysteresis_pct), len(worst))
@@ -75,7 +81,7 @@ class Disturbances:
                 if not later.size:
                     return ended
                 column = int(later[0])
-                kind = "swell" if swell else "dip"
+                kind = EventKind.SWELL if swell else EventKind.DIP
                 self._open[swell] = _Excursion(kind, utc_ns(column), 0, float(worst[column]))
             excursion = self._open[swell]
             stop = int(ends[np.searchsorted(ends, column)])
@@ -83,7 +89,7 @@ class Disturbances:
                 extreme = float(worst[column + np.argmax(excess[column:stop])])
                 excursion.extreme_pct = (max if swell else min)(excursion.extreme_pct, extreme)
                 if not swell and highest[column:stop].min() < limits.interruption_pct:
-                    excursion.kind = "interruption"
+                    excursion.kind = EventKind.INTERRUPTION
             excursion.seen_ns = utc_ns(min(stop, len(worst) - 1))
             if stop == len(worst):
                 return ended

@@ -42,14 +42,13 @@ class Miss:
     sample: int
     test: Literal["derivative", "phase"]
     # The fewest lost samples that explain the shift: whole cycles leave no trace.
-    samples: int | None
+    samples: int
 
 
 class MissedSamples:
     """Reports each loss once, within about four cycles. Blind for its first eight."""
 
     def __init__(self, settings: MeterSettings) -> None:
-        self.derivative_s = settings.events.derivative_s
         rows = range(settings.rows)
         self._order = [*rows[settings.v2], *rows[settings.v1], *rows[settings.i]]
         self._voltages = settings.phases * (1 + settings.has_v1)
@@ -67,7 +66,8 @@ class MissedSamples:
         self._over = [0] * len(MARGINS)
         self._compared = 0
 
-    def push(self, samples: Floats) -> list[Miss]:
+    def push(self, samples: Floats, derivative_s: float) -> list[Miss]:
+        """Takes (rows, samples). `derivative_s` is the margin of the derivative test."""
         kept = self._samples.shape[1]
         joined = np.empty((len(self._order), kept + samples.shape[1]))
         joined[:, :kept] = self._samples
@@ -80,7 +80,8 @@ class MissedSamples:
         if new_frames <= 0:
             return []
         self._measure_frames(new_frames)
-        misses = [miss for frame in self._suspects() if (miss := self._examine(frame))]
+        suspects = self._suspects(derivative_s)
+        misses = [miss for frame in suspects if (miss := self._examine(frame, derivative_s))]
         self._samples = joined[:, -(2 * FRAMES_AROUND + 2) * self._size :].copy()
         self._phasors = self._phasors[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
         self._sharpest = self._sharpest[:, -_HISTORY_FRAMES - FRAMES_AROUND :]
@@ -119,7 +120,7 @@ class MissedSamples:
         for index, margin in enumerate(MARGINS):
             self._over[index] += int(np.count_nonzero(ratios > margin))
 
-    def _suspects(self) -> list[int]:
+    def _suspects(self, derivative_s: float) -> list[int]:
         """The frames, newly surrounded by enough others, in which a loss may lie."""
         first, stop = self._next_frame, self._frames - FRAMES_AROUND
         if stop <= first:
@@ -132,7 +133,7 @@ class MissedSamples:
         jump = np.zeros(self._phasors.shape[1])
         jump[3:-1] = np.abs(wrap(across.imag[2:] - across.imag[:-2]))
         suspect = jump[new] > 0.7 * min(self._step_rad, CLEAR_SHIFT_RAD)
-        kinked = self._are_kinked(new) if self._is_fast else None
+        kinked = self._are_kinked(new, derivative_s) if self._is_fast else None
         if not suspect.any() and (kinked is None or not kinked.any()):
             return []
 
@@ -147,12 +148,12 @@ class MissedSamples:
         suspect &= resize < np.minimum(jump[new] / 2 + 3 * usual, 2 * missed_join.MOST_RESIZE)
         return [int(frame) + oldest for frame in frames[suspect]]
 
-    def _are_kinked(self, new: slice) -> NDArray[np.bool_]:
+    def _are_kinked(self, new: slice, derivative_s: float) -> NDArray[np.bool_]:
         earlier = [self._sharpest[:, new.start - k : new.stop - k] for k in (1, 2, 3)]
         usual = np.maximum(np.maximum.reduce(earlier), self._alive_v * self._step_rad)
-        return np.asarray((self._sharpest[:, new] > _KINK * self.derivative_s * usual).any(axis=0))
+        return np.asarray((self._sharpest[:, new] > _KINK * derivative_s * usual).any(axis=0))
 
-    def _examine(self, frame: int) -> Miss | None:
+    def _examine(self, frame: int, derivative_s: float) -> Miss | None:
         if frame * self._size < self._last_miss + self._size:
             return None
         end = frame - (self._frames - self._phasors.shape[1])
@@ -161,7 +162,7 @@ class MissedSamples:
         join = missed_join.find(
             self._samples[:, start : self._column(frame + FRAMES_AROUND + 1)],
             missed_join.Baseline.of(history, self._size, self._step_rad, self._alive_v),
-            self.derivative_s,
+            derivative_s,
         )
         if join is None:
             return None

@@ -19,8 +19,9 @@ _MARGIN = 4.3  # samples needed beyond an edge; not whole, so that an exact sign
 
 @dataclass(frozen=True, slots=True)
 class WholeCycles:
-    """One or more cycles, each from a rising zero crossing of the first row's fundamental."""
+    """One or more cycles, each from a rising zero crossing of a live phase of the voltage."""
 
+    # (rows, samples) each. Rms and phasors are (rows, cycles).
     samples: Floats
     squared: Floats
     # Where each cycle starts and the last one ends, in samples since the stream began.
@@ -34,13 +35,18 @@ class WholeCycles:
 
 
 class CycleMeter:
-    """Gives rms values of the first `rms_rows` rows and phasors of the first `phasor_rows`."""
+    """Cuts samples into the cycles of the voltage in their first `phases` rows.
 
-    def __init__(self, rate_hz: float, mains_hz: int, rms_rows: int, phasor_rows: int) -> None:
+    It gives rms values of the first `rms_rows` rows, and phasors of the first `phasor_rows`.
+    """
+
+    def __init__(
+        self, rate_hz: float, mains_hz: int, phases: int, rms_rows: int, phasor_rows: int
+    ) -> None:
         self._phasor_meter = PhasorMeter(rate_hz / mains_hz)
         self._hop = self._phasor_meter.hop
-        self._tracker = PhaseTracker(rate_hz / self._hop)
-        self._rms_rows, self._phasor_rows = rms_rows, phasor_rows
+        self._tracker = PhaseTracker(rate_hz / self._hop, phases)
+        self._phases, self._rms_rows, self._phasor_rows = phases, rms_rows, phasor_rows
         self._ramp = np.arange(self._hop, dtype=np.float32) / self._hop
         # `_turns` is the time base at every hop of `_samples`, from sample `_first` on.
         self._first = self._phasor_meter.first_centre
@@ -53,7 +59,7 @@ class CycleMeter:
 
     def push(self, samples: Floats) -> tuple[WholeCycles | None, Phasors]:
         phasors = self._phasor_meter.push(samples)
-        angle = self._tracker.push(phasors.values[0])
+        angle = self._tracker.push(phasors.values[: self._phases])
         carrier = np.concatenate([self._carrier, phasors.carrier])
         # A phasor's angle is a cosine's, and a cycle starts a quarter turn before that peaks.
         self._turns = np.concatenate([self._turns, carrier[: len(angle)] + angle + 0.25])

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -88,6 +89,27 @@ class Interpolator(Fir):
     def __init__(self, factor: int) -> None:
         taps = np.concatenate([_low_pass(factor, 2 - PASSBAND) * factor, np.zeros(factor - 1)])
         super().__init__(taps.reshape(-1, factor)[::-1].T)
+
+
+class RateChange(NamedTuple):
+    """Keeps one sample in `down`, and then makes `up` of each."""
+
+    down: int
+    up: int
+
+    @property
+    def inputs_each(self) -> float:
+        return self.down / self.up
+
+    @property
+    def delay(self) -> float:
+        """In input samples."""
+        stages = self.stages()
+        return sum(s.delay * (self.down if isinstance(s, Interpolator) else 1) for s in stages)
+
+    def stages(self) -> list[Fir]:
+        stages: list[Fir] = [Decimator(self.down)] if self.down > 1 else []
+        return [*stages, Interpolator(self.up)] if self.up > 1 else stages
 
 
 class Differentiator(Fir):

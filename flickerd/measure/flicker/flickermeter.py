@@ -1,14 +1,16 @@
-"""Blocks 1 to 4 of the IEC 61000-4-15 flickermeter, on many signals at once.
+"""The IEC 61000-4-15 flickermeter, on many signals at once.
 
-    v² → band limit → ÷ level² → weighting → square → 0.3 s → scale → Pinst
-    (2)               (1)        (3)         (4)
+    v → square → ÷ level² → band-pass and lamp → square, 0.3 s, scale → Pinst → Pst
+        block 2   block 1   block 3              block 4                 block 5
+        └──────────── Weighting ─────────────┘   └──── Sensation ────┘   severity.Classifier
 
-Squaring (block 2) commutes with dividing by the level (block 1), so the caller squares first and
-everything after runs at 8 samples a cycle. Pinst comes out at 2 a cycle.
+Blocks 1 and 2 commute. Squaring comes first, so that everything after it can run at 8 samples a
+cycle. Pinst comes out at 2 a cycle.
 """
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -22,9 +24,13 @@ LEVEL_S = 27.3  # block 1: a step response that takes one minute from 10 % to 90
 START_S = 1.0  # of the input goes to put the filters in steady state, and gives no Pinst
 _PER_CYCLE = 8
 _HALF_CYCLE = _PER_CYCLE // 2
-_MEAN = np.full(_HALF_CYCLE, 1 / _HALF_CYCLE)
 # Keeps a dead input from dividing by zero, and its filters out of slow subnormal numbers.
 _TINY = 1e-30
+
+
+def pinst_hz(rate_hz: float, mains_hz: int) -> float:
+    """The rate of Pinst, for samples at `rate_hz`."""
+    return rate_hz / round(rate_hz / mains_hz / _PER_CYCLE) / _HALF_CYCLE
 
 
 @cache
@@ -62,77 +68,114 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     return step, taps / taps.sum(), signal.zpk2sos(zeros, poles, gain * taps.sum())
 
 
-class Flickermeter:
-    """Meters each row of squared samples. The rate must give 24 samples a cycle or more.
+class Weighted(NamedTuple):
+    """Block 3's output, (rows, half cycles, 4), and block 1's level, (rows, half cycles)."""
 
-    The last `plain_rows` rows stop after block 3 and are not divided by their level, so they stay
-    linear and can be combined later. After each push they are in `weighted`, and their own slow
-    means in `slow_mean`, with a column for each Pinst value.
-    """
+    values: Floats
+    level: Floats
+    # Once only: the values at the end of `START_S`, for block 4 to start from.
+    opening: Floats | None = None
 
-    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int, plain_rows: int = 0) -> None:
+
+class Weighting:
+    """Blocks 1 to 3, from the squares on. The rate must give 24 samples a cycle or more."""
+
+    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int) -> None:
         step, taps, self._sections = _design(rate_hz, mains_hz, lamp_v)
-        self.output_hz = rate_hz / step / _HALF_CYCLE
+        self._output_hz = pinst_hz(rate_hz, mains_hz)
         # Four samples are not always half a cycle. These weights still take the ripple out.
         ripple = math.tau * 2 * mains_hz * step / rate_hz
         outer, inner = math.cos(ripple / 2), -math.cos(3 * ripple / 2)
         self._no_ripple = np.array([outer, inner, inner, outer]) / (2 * (outer + inner))
         self._band_limit = Fir(taps, step, group=_HALF_CYCLE)
-        self._scale = lamp.pinst_scale(lamp_v)
-        self._plain_rows = plain_rows
-        self._start_count = round(START_S * self.output_hz) * _HALF_CYCLE
-        self._opening: list[Floats] | None = []
-        self.weighted = self.slow_mean = np.empty((plain_rows, 0))
+        self._start_count = round(START_S * self._output_hz)
+        self._opening: list[Floats] = []
+        self._filters: tuple[LowPass, Recursive] | None = None
 
     def outputs_for(self, inputs: int) -> int:
-        """How many Pinst values are out once `inputs` samples are in."""
-        return max(self._band_limit.outputs_for(inputs) - self._start_count, 0) // _HALF_CYCLE
+        """How many half cycles are out once `inputs` samples are in."""
+        return max(self._band_limit.outputs_for(inputs) // _HALF_CYCLE - self._start_count, 0)
 
-    def push(self, squared: Floats) -> Floats:
-        band = self._band_limit.push(squared) + _TINY
-        if self._opening is not None:
-            band = np.concatenate([*self._opening, band], axis=1)
-            if band.shape[1] < self._start_count:
-                self._opening = [band]
-                return np.empty((len(band) - self._plain_rows, 0))
-            self._opening = None
-            self._start(band[:, : self._start_count])
-            band = band[:, self._start_count :]
-        if not band.shape[1]:
-            self.weighted = self.slow_mean = np.empty((self._plain_rows, 0))
-            return np.empty((len(band) - self._plain_rows, 0))
-        return self._smoothing.push(self._sensation(band))
-
-    def _sensation(self, band: Floats) -> Floats:
-        metered = len(band) - self._plain_rows
-        halves = band.reshape(len(band), -1, _HALF_CYCLE)
-        # Block 1
-        level = self._level.push(self._half_cycle_level(halves))
-        halves[:metered] /= level[:metered, :, None] ** 2
-        # Block 3
-        weighted = self._weighting.push(halves.reshape(len(band), -1))
-        self.weighted, self.slow_mean = weighted[metered:, ::_HALF_CYCLE], level[metered:]
-        # Block 4, up to its low-pass
-        power = np.square(weighted[:metered]).reshape(-1, _HALF_CYCLE) @ _MEAN
-        return np.asarray(self._scale * power.reshape(metered, -1) + _TINY)
-
-    def _half_cycle_level(self, halves: Floats) -> Floats:
-        """Rms for the metered rows; the mean for the plain ones."""
-        level: Floats = (halves.reshape(-1, _HALF_CYCLE) @ self._no_ripple).reshape(len(halves), -1)
-        metered = level[: len(level) - self._plain_rows]
-        np.sqrt(np.maximum(metered, _TINY), out=metered)
-        return level
-
-    def _start(self, opening: Floats) -> None:
-        halves = opening.reshape(len(opening), -1, _HALF_CYCLE)
-        window = np.hanning(halves.shape[1])
-        window /= window.sum()
-        level = self._half_cycle_level(halves) @ window
-        self._level = LowPass(LEVEL_S, self.output_hz, level)
-        steady = halves.mean(axis=2) @ window
-        metered = len(opening) - self._plain_rows
-        steady[:metered] /= level[:metered] ** 2
-        self._weighting = Recursive(self._sections, steady)
+    def push(self, squared: Floats) -> Weighted:
+        """Takes (rows, samples)."""
+        halves = (self._band_limit.push(squared) + _TINY).reshape(len(squared), -1, _HALF_CYCLE)
+        if self._filters:
+            return Weighted(*self._weigh(halves, *self._filters))
+        self._opening = [halves := np.concatenate([*self._opening, halves], axis=1)]
+        if halves.shape[1] < self._start_count:
+            return Weighted(halves[:, :0], halves[:, :0, 0])
+        opening, rest = np.split(self._opening.pop(), [self._start_count], axis=1)
+        self._filters = self._in_steady_state(opening)
         # The carrier's ripple begins abruptly and rings in the weighting filter for half a second.
-        settled = self._sensation(opening)[:, -halves.shape[1] // 4 :]
-        self._smoothing = LowPass(lamp.SMOOTHING_S, self.output_hz, settled.mean(axis=1))
+        settled = self._weigh(opening, *self._filters)[0][:, -self._start_count // 4 :]
+        return Weighted(*self._weigh(rest, *self._filters), settled)
+
+    def _weigh(self, halves: Floats, slow: LowPass, weighting: Recursive) -> tuple[Floats, Floats]:
+        # Block 1
+        level = slow.push(self._level_of(halves))
+        relative = self._relative(halves, level[:, :, None])
+        # Block 3
+        return weighting.push(relative.reshape(len(halves), -1)).reshape(halves.shape), level
+
+    def _level_of(self, halves: Floats) -> Floats:
+        return np.sqrt(np.maximum(self._mean_of(halves), _TINY))
+
+    def _relative(self, squares: Floats, level: Floats) -> Floats:
+        return squares / level**2
+
+    def _mean_of(self, halves: Floats) -> Floats:
+        return np.reshape(halves.reshape(-1, _HALF_CYCLE) @ self._no_ripple, halves.shape[:2])
+
+    def _in_steady_state(self, opening: Floats) -> tuple[LowPass, Recursive]:
+        window = np.hanning(opening.shape[1])
+        window /= window.sum()
+        level = self._level_of(opening) @ window
+        steady = self._relative(opening.mean(axis=2) @ window, level)
+        return LowPass(LEVEL_S, self._output_hz, level), Recursive(self._sections, steady)
+
+
+class Sensation:
+    """Block 4: squares, smooths and scales. It starts in steady state for `opening`.
+
+    Its input is (rows, values, n), and each n samples give one value of Pinst, at `rate_hz`.
+    """
+
+    def __init__(self, rate_hz: float, lamp_v: int, opening: Floats) -> None:
+        self._scale = lamp.pinst_scale(lamp_v)
+        self._mean = np.full(opening.shape[2], 1 / opening.shape[2])
+        self._smoothing = LowPass(lamp.SMOOTHING_S, rate_hz, self._power(opening).mean(axis=1))
+
+    def push(self, weighted: Floats) -> Floats:
+        return self._smoothing.push(self._power(weighted))
+
+    def _power(self, weighted: Floats) -> Floats:
+        power: Floats = np.square(weighted).reshape(-1, len(self._mean)) @ self._mean
+        return self._scale * power.reshape(len(weighted), -1) + _TINY
+
+
+class FlickerSignals(NamedTuple):
+    """Pinst, and block 3's output at the same moments. Each is (rows, half cycles)."""
+
+    pinst: Floats
+    weighted: Floats
+
+
+class Flickermeter:
+    """Blocks 1 to 4, on each row of (rows, samples)."""
+
+    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int) -> None:
+        self._pinst_hz, self._lamp_v = pinst_hz(rate_hz, mains_hz), lamp_v
+        self._weighting = Weighting(rate_hz, mains_hz, lamp_v)
+        self._sensation: Sensation | None = None
+        self.outputs_for = self._weighting.outputs_for
+
+    def push(self, volts: Floats) -> FlickerSignals:
+        # Block 2
+        return self.push_squared(np.square(volts))
+
+    def push_squared(self, squared: Floats) -> FlickerSignals:
+        weighted, _, opening = self._weighting.push(squared)
+        if opening is not None:
+            self._sensation = Sensation(self._pinst_hz, self._lamp_v, opening)
+        pinst = self._sensation.push(weighted) if self._sensation else weighted[:, :, 0]
+        return FlickerSignals(pinst, weighted[:, :, 0])

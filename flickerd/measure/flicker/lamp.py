@@ -1,6 +1,7 @@
 """The analog filters of IEC 61000-4-15's block 3, and the scale that block 4 needs after them."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ REFERENCE_HZ = 8.8
 
 
 class Lamp(NamedTuple):
+    """The constants of one lamp's weighting filter."""
+
     k: float
     lambda_hz: float
     f1_hz: float
@@ -53,6 +56,7 @@ def response(frequency_hz: ArrayLike, mains_hz: int, lamp_v: int) -> Complexes:
     return np.asarray(gain * np.prod(s - zeros, axis=-1) / np.prod(s - poles, axis=-1))
 
 
+@cache
 def pinst_scale(lamp_v: int) -> float:
     """The factor that makes the reference fluctuation peak at 1, for a carrier of rms 1."""
     # The Butterworth filter is flat at 8.8 Hz on either mains.

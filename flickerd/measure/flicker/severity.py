@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
+from scipy import fft
 
 from flickerd._base.blocks import Floats
+from flickerd.measure.intervals.calendar import INTERVAL_S
 
 # Clause 5.7.2: each weight, and the percentages of time whose levels it averages.
 _TERMS = (
@@ -17,6 +20,11 @@ _TERMS = (
 )
 _PERCENTS = np.array([percent for _, percents in _TERMS for percent in percents])
 _WEIGHTS = np.array([weight / len(percents) for weight, percents in _TERMS for _ in percents])
+
+NEGLIGIBLE_PST = 0.1
+# Cycle rms follows up to 13.5 Hz. A single step has less than a tenth of its weight above this.
+_FAST_HZ = 14.25
+_FAST_SHARE = 1 / 3
 
 
 def pst_from_levels(level_exceeded: Callable[[Floats], Floats]) -> float:
@@ -32,6 +40,20 @@ def pst_of(pinst: Floats) -> float:
 
 def plt_of(values: Sequence[float]) -> float:
     return math.cbrt(sum(value**3 for value in values) / len(values))
+
+
+@cache
+def most_values(rate_hz: float) -> int:
+    """Room for one interval's values. Only settling, or a clock stepped backward, lasts longer."""
+    return int(fft.next_fast_len(math.ceil(1.02 * INTERVAL_S * rate_hz), real=True))
+
+
+def is_fast(weighted: Floats, rate_hz: float) -> bool:
+    """Whether much of an interval's output of block 3 is too fast for cycle values to follow."""
+    # One length for every interval: the transform keeps a plan for each length that it meets.
+    length = most_values(rate_hz)
+    power = np.abs(fft.rfft(weighted, length)) ** 2
+    return bool(power[round(_FAST_HZ / rate_hz * length) :].sum() > _FAST_SHARE * power.sum())
 
 
 class Classifier:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from flickerd._base.blocks import NS
+from flickerd.records import Flag
 
 INTERVAL_S = 600
 INTERVAL_NS = INTERVAL_S * NS
@@ -16,9 +17,12 @@ def tick_before(utc_ns: int, period_ns: int = INTERVAL_NS) -> int:
 
 @dataclass
 class Interval:
+    """Ten minutes or a part of them; or the time before the first, which gives no records."""
+
     start_ns: int
     end_ns: int
-    flags: set[str] = field(default_factory=set)
+    flags: set[Flag] = field(default_factory=set)
+    settling: bool = False
 
     @classmethod
     def beginning_at(cls, utc_ns: int) -> "Interval":
@@ -26,29 +30,9 @@ class Interval:
         tick = tick_before(utc_ns + ON_TICK_NS)
         if utc_ns - tick <= ON_TICK_NS:
             return cls(tick, tick + INTERVAL_NS)
-        return cls(utc_ns, tick + INTERVAL_NS, {"partial"})
+        return cls(utc_ns, tick + INTERVAL_NS, {Flag.PARTIAL})
 
-    def cut_short(self, utc_ns: int) -> None:
-        if utc_ns < self.end_ns - ON_TICK_NS:
-            self.end_ns = max(utc_ns, self.start_ns)
-            self.flags.add("partial")
-
-
-class Calendar:
-    """The interval in progress. A flag that reaches past its end is kept for the next."""
-
-    def __init__(self, begin_ns: int) -> None:
-        self.current = Interval.beginning_at(begin_ns)
-        self._flagged_until_ns: dict[str, int] = {}
-
-    def flag(self, flag: str, start_ns: int, end_ns: int) -> None:
-        end_ns = max(end_ns, start_ns + 1)
-        if start_ns < self.current.end_ns and end_ns > self.current.start_ns:
-            self.current.flags.add(flag)
-        self._flagged_until_ns[flag] = max(end_ns, self._flagged_until_ns.get(flag, end_ns))
-
-    def move_to(self, utc_ns: int) -> None:
-        """Opens the whole interval that holds `utc_ns`."""
-        self.current = Interval.beginning_at(tick_before(utc_ns))
-        start_ns = self.current.start_ns
-        self.current.flags |= {f for f, until in self._flagged_until_ns.items() if until > start_ns}
+    def cut_short(self, utc_ns: int) -> "Interval":
+        if utc_ns >= self.end_ns - ON_TICK_NS:
+            return self
+        return Interval(self.start_ns, max(utc_ns, self.start_ns), self.flags | {Flag.PARTIAL})

@@ -1,11 +1,11 @@
 """Turns occurrences into `event` records, merging a storm of them into few."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from collections import Counter, deque
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flickerd._base.blocks import NS, to_datetime
-from flickerd.records import Event
+from flickerd.records import Event, EventKind
 
 # Occurrences of a kind that end this close together are one disturbance.
 QUIET_NS = 3 * NS
@@ -13,11 +13,17 @@ QUIET_NS = 3 * NS
 EVENTS_PER_INTERVAL = 40
 # No detector takes longer than this to report an occurrence that has ended.
 _DETECTION_NS = NS
+# The counters and the waveform show the same loss if they agree on its time to within a read; or
+# on its size, while the counters, which may be asked only every 2 s, are no later than this.
+_READ_NS = NS
+_COUNTERS_LATE_NS = 5 * NS // 2
 
 
 @dataclass
 class Occurrence:
-    kind: str
+    """Something that happened, before it is merged into an event."""
+
+    kind: EventKind
     start_ns: int
     end_ns: int
     message: str
@@ -26,18 +32,14 @@ class Occurrence:
 
     def absorb(self, later: "Occurrence") -> None:
         self.end_ns = max(self.end_ns, later.end_ns)
-        tests = self.details.get("test"), later.details.get("test")
-        if tests.count("counter") == 1:
-            # The waveform shows the same loss again; the driver's count of it is exact.
-            if tests[1] == "counter":
-                self.message, self.details = later.message, later.details
-            return
+        if later.details.get("test") == "counter":
+            self.message, self.details["test"] = later.message, "counter"
         self.count += later.count
         for name, value in later.details.items():
             mine = self.details.get(name)
             if mine is None or value is None:
                 continue
-            if name in ("duration_s", "samples", "step_s"):
+            if name in ("duration_s", "samples"):
                 self.details[name] = mine + value
             elif name == "extreme_pct":
                 self.details[name] = max(mine, value, key=lambda pct: abs(pct - 100))
@@ -56,6 +58,17 @@ class Occurrence:
         )
 
 
+def gap(start_ns: int, end_ns: int, reason: str) -> Occurrence:
+    end_ns = max(start_ns, end_ns)
+    details = {"duration_s": (end_ns - start_ns) / NS, "reason": reason}
+    return Occurrence(EventKind.GAP, start_ns, end_ns, f"nothing was measured: {reason}", details)
+
+
+def missed_samples(utc_ns: int, test: str, count: int) -> Occurrence:
+    message, details = f"the {test} test found samples missing", {"test": test, "samples": count}
+    return Occurrence(EventKind.MISSED_SAMPLES, utc_ns, utc_ns, message, details)
+
+
 class EventLog:
     """Holds each occurrence until it is clear that nothing will merge with it."""
 
@@ -63,10 +76,17 @@ class EventLog:
         self._point = point
         self._held: list[Occurrence] = []
         self._opened: Counter[str] = Counter()
+        # The latest losses that only the counters, or only the waveform, have shown: their time,
+        # whether it was the counters, and their samples.
+        self._unpaired: deque[tuple[int, bool, int]] = deque(maxlen=256)
 
     def add(self, occurrence: Occurrence) -> None:
         kind = occurrence.kind
         last = next((held for held in reversed(self._held) if held.kind == kind), None)
+        if kind == EventKind.MISSED_SAMPLES:
+            if last is None:
+                self._unpaired.clear()
+            occurrence = self._counted_once(occurrence)
         if last and (self._is_overflow(last) or occurrence.end_ns - last.end_ns <= QUIET_NS):
             last.absorb(occurrence)
         else:
@@ -83,6 +103,20 @@ class EventLog:
         """At the end of an interval."""
         self._opened.clear()
         return self._release(list(self._held))
+
+    def _counted_once(self, loss: Occurrence) -> Occurrence:
+        """The second report of one loss adds no count, and the counters' number of samples wins."""
+        exact, samples = loss.details["test"] == "counter", loss.details["samples"]
+        for other in reversed(self._unpaired):
+            other_ns, other_exact, other_samples = other
+            late_ns = (loss.end_ns - other_ns) * (1 if exact else -1)
+            latest_ns = _COUNTERS_LATE_NS if samples == other_samples else _READ_NS
+            if exact != other_exact and -_READ_NS <= late_ns <= latest_ns:
+                self._unpaired.remove(other)
+                details = {**loss.details, "samples": samples - other_samples if exact else 0}
+                return replace(loss, count=0, details=details)
+        self._unpaired.append((loss.end_ns, exact, samples))
+        return loss
 
     def _is_overflow(self, held: Occurrence) -> bool:
         return self._opened[held.kind] > EVENTS_PER_INTERVAL and held is next(

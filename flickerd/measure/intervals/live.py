@@ -1,78 +1,51 @@
 """The `cycles` and `live` records, which are only made while someone wants them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from flickerd._base.blocks import NS, to_datetime
-from flickerd.measure.intervals.levels import Levels
-from flickerd.measure.intervals.short_term import IntervalAccumulator
+from flickerd._base.blocks import NS, Floats, to_datetime
+from flickerd.measure.chain import Measured, PhaseFields
+from flickerd.measure.intervals.short_term import Averages
 from flickerd.measure.settings import MeterSettings
-from flickerd.measure.waveform import Measured, WaveformChain
-from flickerd.records import Cycles, Impedance, Live
+from flickerd.records import Cycles, Live
 
 
-class Telemetry:
-    """For one chain. Where a method takes `rate_hz`, that is the true working rate."""
+def cycle_records(
+    settings: MeterSettings, values: dict[str, Floats], start_ns: int, end_ns: int
+) -> list[Cycles]:
+    """One for each phase name. Each of `values` is (phase names or phases, cycles)."""
+    start, end = to_datetime(start_ns), to_datetime(end_ns)
+    return [
+        Cycles(
+            point=settings.point,
+            phase=phase,
+            start=start,
+            end=end,
+            **{name: rows[index].tolist() for name, rows in values.items() if index < len(rows)},
+        )
+        for index, phase in enumerate(settings.phase_names)
+    ]
 
-    def __init__(self, settings: MeterSettings, chain: WaveformChain) -> None:
-        self._settings, self._chain = settings, chain
-        self._last_pinst = np.full((settings.phases, 1), np.nan)
-        self._begin_second()
 
-    def _begin_second(self) -> None:
-        self._levels = Levels()
-        self._pinst_max = np.full(self._settings.phases, np.nan)
+class LiveSecond:
+    """The averages and the highest Pinst of one second."""
 
-    def cycles(
-        self, measured: Measured, utc_ns: Callable[[float], int], rate_hz: float
-    ) -> list[Cycles]:
-        chain, edges = self._chain, measured.cycles.edges
-        # Each cycle gets the newest Pinst that was out when it ended.
-        counts = [chain.meter.outputs_for(round(edge) - chain.origin) for edge in edges.tolist()]
-        pinst = np.hstack([self._last_pinst, measured.pinst[self._settings.v2]])
-        self._last_pinst = pinst[:, -1:]
-        values = {**measured.per_cycle, "pinst": pinst[:, np.array(counts[1:]) - counts[0]]}
-        if not measured.solved:
-            del values["equivalent_v"]
-        start, end = (to_datetime(utc_ns(chain.sample_at(edge))) for edge in edges[[0, -1]])
-        frequency_hz = (rate_hz / np.diff(edges)).tolist()
-        return [
-            Cycles(
-                point=self._settings.point,
-                phase=phase,
-                start=start,
-                end=end,
-                frequency_hz=frequency_hz,
-                **{
-                    name: rows[index].tolist() for name, rows in values.items() if index < len(rows)
-                },
-            )
-            for index, phase in enumerate(self._settings.phase_names)
-        ]
+    def __init__(self, settings: MeterSettings) -> None:
+        self._settings, self._averages = settings, Averages()
+        self._pinst_max = np.full(settings.phases, np.nan)
 
-    def add(self, measured: Measured) -> None:
-        self._levels.add(measured)
-        if measured.pinst.size:
-            peak = measured.pinst[self._settings.v2].max(axis=1)
-            self._pinst_max = np.fmax(self._pinst_max, peak)
+    def add(self, measured: Measured, pinst: Floats) -> None:
+        """`pinst` is that of v2: (phases, values)."""
+        self._averages.add(measured)
+        if pinst.size:
+            self._pinst_max = np.fmax(self._pinst_max, pinst.max(axis=1))
 
-    def live(
-        self,
-        end_ns: int,
-        rate_hz: float,
-        tally: IntervalAccumulator | None,
-        impedance: Impedance | None,
-        over_bound: dict[str, float],
-    ) -> list[Live]:
-        """The second that ends at `end_ns`. There is no tally while the meter settles."""
+    def records(self, end_ns: int, so_far: PhaseFields | None, **shared: Any) -> list[Live]:
+        """One for each phase name, each with the `shared` fields too."""
         records = []
-        for index, phase in enumerate(self._settings.phase_names if self._levels.cycles else ()):
-            fields: dict[str, Any] = self._levels.fields(index, rate_hz)
-            if tally:
-                for field, name in (("pst", "v2"), ("tfl", "tfl"), ("dfl", "dfl")):
-                    fields[field] = tally.level(name, index)
+        for index, phase in enumerate(self._settings.phase_names):
+            fields = self._averages.fields(index) | (so_far[index] if so_far else {}) | shared
             if phase != "positive" and np.isfinite(self._pinst_max[index]):
                 fields["pinst"] = float(self._pinst_max[index])
             records.append(
@@ -81,11 +54,8 @@ class Telemetry:
                     phase=phase,
                     start=to_datetime(end_ns - NS),
                     end=to_datetime(end_ns),
-                    v1_rms=self._levels.mean("v1_rms", index),
-                    thevenin=impedance,
-                    over_bound=over_bound,
+                    v1_rms=self._averages.mean("v1_rms", index),
                     **fields,
                 )
             )
-        self._begin_second()
         return records

@@ -6,7 +6,7 @@ from typing import Any
 from flickerd._base.blocks import to_datetime, to_ns
 from flickerd.measure.flicker.severity import plt_of
 from flickerd.measure.intervals.calendar import INTERVAL_NS, tick_before
-from flickerd.records import Flicker, Plt
+from flickerd.records import Flag, Flicker, Plt
 
 PLT_INTERVALS = 12  # IEC 61000-4-30
 _WINDOW_NS = PLT_INTERVALS * INTERVAL_NS
@@ -60,7 +60,7 @@ def _tick(record: Flicker) -> int:
 def _combine(records: Sequence[Flicker], start_ns: int) -> Plt:
     flags = {flag for record in records for flag in record.flags}
     if len(records) < PLT_INTERVALS:
-        flags.add("partial")
+        flags.add(Flag.PARTIAL)
     values: dict[str, Any] = {}
     for name in _QUANTITIES:
         series = [getattr(record, name) for record in records]

@@ -1,142 +1,135 @@
-"""Gathers one interval's measurements, and writes its `flicker` records."""
+"""Gathers one interval's measurements from either chain, and writes its `flicker` records."""
 
 import math
 from typing import Any
 
-from flickerd._base.blocks import to_datetime
-from flickerd.measure.attribution.emission import WeightedProducts
-from flickerd.measure.attribution.feeder import LineFit
-from flickerd.measure.attribution.impedance import Estimator
-from flickerd.measure.flicker.severity import Classifier
+import numpy as np
+
+from flickerd._base.blocks import Floats, to_datetime
+from flickerd.measure.chain import Chain, Measured, PhaseFields
+from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, Classifier, is_fast, most_values
 from flickerd.measure.intervals.calendar import Interval
-from flickerd.measure.intervals.levels import Levels
 from flickerd.measure.settings import MeterSettings
-from flickerd.measure.waveform import Measured, WaveformChain, meter_rows
-from flickerd.records import Flicker, Referred
+from flickerd.records import Caution, Flicker, Referred
 
 # Less than this says nothing about flicker.
 _SHORTEST_S = 1.0
-# A current or a drop under this share of its base is the converter's noise.
+# A current under this share of its base is the converter's noise.
 _NOISE = 1e-3
-_SETTLED_PCT = 10.0
+
+
+class Averages:
+    """The means of the per-cycle values over a stretch of time."""
+
+    def __init__(self) -> None:
+        self.cycles = 0
+        self._span = self._rate_hz = 0.0
+        self._sums: dict[str, Floats] = {}
+
+    def add(self, measured: Measured) -> None:
+        self.cycles += measured.per_cycle["v2_rms"].shape[1]
+        self._span, self._rate_hz = self._span + measured.span, measured.rate_hz
+        for name, values in measured.per_cycle.items():
+            total = np.vecdot(values, values) if name.endswith("_rms") else values.sum(axis=1)
+            self._sums[name] = self._sums.get(name, 0) + total
+
+    def mean(self, name: str, phase: int) -> float | None:
+        """Rms values are combined as rms (IEC 61000-4-30, 4.4)."""
+        if phase >= len(self._sums.get(name, ())):
+            return None
+        mean = float(self._sums[name][phase]) / self.cycles
+        return mean**0.5 if name.endswith("_rms") else mean
+
+    def fields(self, phase: int) -> dict[str, Any]:
+        """Those that `flicker` and `live` share."""
+        fields = {name: self.mean(name, phase) for name in ("v2_rms", "i_rms", "p_w", "q_var")}
+        frequency_hz = float(self.cycles * self._rate_hz / self._span) if self._span else None
+        return {**fields, "frequency_hz": frequency_hz}
 
 
 class IntervalAccumulator:
-    def __init__(
-        self, settings: MeterSettings, estimator: Estimator | None, chain: WaveformChain
-    ) -> None:
-        self.settings, self._estimator = settings, estimator
-        self._rows, self._metered = meter_rows(settings), chain.metered
-        self._pinst_hz = chain.meter.output_hz
-        self._ledger = WeightedProducts(settings, chain.products, chain.spike_lag, self._pinst_hz)
-        self.clear()
+    """The statistics of one interval."""
 
-    def clear(self) -> None:
-        self._classifier = Classifier(self._metered)
-        self._levels = Levels()
-        self._ledger.clear()
-        self.line = LineFit()
+    def __init__(self, chain: Chain) -> None:
+        self._rows, self._pinst_hz = chain.metered, chain.pinst_hz
+        self._total = "pst" if "pst" in self._rows else "pst_from_rms"
+        self._phases = self._rows["tfl"].stop - self._rows["tfl"].start
+        self._classifier = Classifier(self._rows.size)
+        self._averages = Averages()
+        # Block 3's output for the total, in pieces of (phases, values).
+        self._weighted: list[Any] = []
         self._solved = True
-        self._began_unsettled = False
-        if self._estimator:
-            self._estimator.changes.clear()
-            self._began_unsettled = not self._estimator.settled
-
-    def restart(self) -> None:
-        self._ledger.restart()
 
     @property
-    def measured_s(self) -> float:
+    def _measured_s(self) -> float:
         return self._classifier.count / self._pinst_hz
 
     def add(self, measured: Measured) -> None:
-        self._classifier.add(measured.pinst)
-        self._levels.add(measured)
-        self._ledger.add(measured.weighted, measured.slow_mean, measured.pinst_start_s)
+        pinst, weighted = measured.flicker
+        if self._classifier.count < most_values(self._pinst_hz):
+            self._weighted.append(weighted[self._rows[self._total]].astype(np.float32))
+        self._classifier.add(pinst)
+        self._averages.add(measured)
         self._solved &= measured.solved
 
-    def level(self, name: str, phase: int) -> float | None:
-        """Pst so far of one of `meter_rows`; None if there is no such signal to meter."""
-        rows = self._rows.get(name)
-        if rows is None or rows.start + phase >= rows.stop or self.measured_s < _SHORTEST_S:
-            return None
-        settings = self.settings
-        if name == "i":
-            base_a = (settings.base_va or 0) / settings.nominal_v
-            present = (self._levels.mean("i_rms", phase) or 0) > _NOISE * base_a
-        else:
-            volts = self._levels.mean("v1_rms" if name == "v1" else "v2_rms", phase) or 0
-            present = volts > settings.nominal_v * settings.events.interruption_pct / 100
-        if not present or (name == "dfl" and not self._solved):
-            return None
-        return self._classifier.pst(rows.start + phase)
+    def so_far(self, settings: MeterSettings) -> PhaseFields:
+        return [
+            {field: self._pst(field, phase, settings) for field in ("pst", "tfl", "dfl")}
+            for phase in range(self._phases)
+        ]
 
-    def records(self, interval: Interval, rate_hz: float, miswired: bool) -> list[Flicker]:
-        if self.measured_s < _SHORTEST_S:
+    def records(self, interval: Interval, settings: MeterSettings) -> list[Flicker]:
+        """One for each phase name, or none. The chain adds its own fields; then `finalise`."""
+        if self._measured_s < _SHORTEST_S:
             return []
-        records: list[Flicker] = []
-        for index, phase in enumerate(self.settings.phase_names):
-            fields: dict[str, Any] = self._levels.fields(index, rate_hz)
-            record = Flicker(
-                point=self.settings.point,
-                phase=phase,
-                start=to_datetime(interval.start_ns),
-                end=to_datetime(interval.end_ns),
-                pst=self.level("v2", index),
-                tfl=self.level("tfl", index),
-                dfl=self.level("dfl", index),
-                pst_v1=self.level("v1", index),
-                pst_i=self.level("i", index),
-                pst_drop=self.level("drop", index),
-                thevenin=self._estimator.report() if self._estimator else None,
-                line=self.line.result() if self.level("v1", 0) is not None else None,
-                measured_s=round(self.measured_s, 2),
-                flags=sorted(interval.flags),
-                cautions=["impedance_unsettled"] * self._unsettled() + ["wiring"] * miswired,
-                **fields,
+        records, weighted = [], np.hstack(self._weighted, dtype=float)
+        for index, phase in enumerate(settings.phase_names[: self._phases]):
+            fields = self._averages.fields(index)
+            fields |= {field: self._pst(field, index, settings) for field in self._rows}
+            if fields.get("pst") is not None:
+                fields["pinst_max"] = float(self._classifier.peak[self._rows["pst"]][index])
+            cautions: list[str] = [] if self._solved else [Caution.IMPEDANCE_UNSETTLED]
+            noticeable = (fields[self._total] or 0) >= NEGLIGIBLE_PST
+            if noticeable and is_fast(weighted[index], self._pinst_hz):
+                cautions.append(Caution.FAST_FLUCTUATION)
+            records.append(
+                Flicker(
+                    point=settings.point,
+                    phase=phase,
+                    start=to_datetime(interval.start_ns),
+                    end=to_datetime(interval.end_ns),
+                    measured_s=round(self._measured_s, 2),
+                    flags=sorted(interval.flags),
+                    cautions=cautions,
+                    **fields,
+                )
             )
-            if record.pst is not None:
-                record.pinst_max = float(self._classifier.peak[index])
-                self._attribute(record, index, record.pst)
-            elif phase == "positive" and any("fast_fluctuation" in r.cautions for r in records):
-                record.cautions.append("fast_fluctuation")
-            if miswired and self._may_be_reversed(record):
-                record.dfl = record.emission = record.background = None
-            record.referred = referred(record, self.settings)
-            records.append(record)
         return records
 
-    def _unsettled(self) -> bool:
-        estimator = self._estimator
-        if estimator is None:
-            return False
-        return (
-            self._began_unsettled
-            or not estimator.settled
-            or (estimator.uncertainty_pct or 0) > _SETTLED_PCT
-            or bool(estimator.changes)
-            or not self._solved
-        )
-
-    def _may_be_reversed(self, record: Flicker) -> bool:
-        """A reversed current swaps the blame. Only a measured impedance shows that it is export."""
-        unmeasured = self._estimator is not None and self._estimator.state in ("initial", "fixed")
-        return unmeasured and (record.p_w or 0) < 0
-
-    def _attribute(self, record: Flicker, phase: int, pst: float) -> None:
-        estimator = self._estimator
-        if estimator is None:
-            shares = self._ledger.shares(phase, pst, None, False, [])
-        else:
-            measured = estimator.state != "initial"
-            shares = self._ledger.shares(phase, pst, estimator.z_ohm, measured, estimator.changes)
-        record.emission, record.background = shares.emission, shares.background
-        record.direction = shares.direction
-        if shares.fast:
-            record.cautions.append("fast_fluctuation")
+    def _pst(self, field: str, phase: int, settings: MeterSettings) -> float | None:
+        """None if there is no such signal to meter, or it is dead."""
+        rows = self._rows.get(field)
+        if rows is None or rows.start + phase >= rows.stop or self._measured_s < _SHORTEST_S:
+            return None
+        level = {"pst_i": "i_rms", "pst_v1": "v1_rms"}.get(field, "v2_rms")
+        least = _NOISE * settings.base_a if field == "pst_i" else settings.interruption_v
+        if (self._averages.mean(level, phase) or 0) <= least:
+            return None
+        return self._classifier.pst(rows.start + phase) if self._solved or field != "dfl" else None
 
 
-def referred(record: Flicker, settings: MeterSettings) -> Referred | None:
+def finalise(records: list[Flicker], settings: MeterSettings) -> None:
+    """Fills in what follows from the other fields of one interval's records."""
+    fast = Caution.FAST_FLUCTUATION
+    for record in records:
+        cautions = {str(caution) for caution in record.cautions}
+        if record.phase == "positive" and any(fast in other.cautions for other in records):
+            cautions.add(fast.value)
+        record.cautions = sorted(cautions, key=lambda caution: (caution == fast, caution))
+        record.referred = _referred(record, settings)
+
+
+def _referred(record: Flicker, settings: MeterSettings) -> Referred | None:
     """Across a transformer. The total there needs that side's own background, by the cubic law."""
     coefficient, background = settings.transfer_coefficient, settings.background_pst
     if coefficient is None:

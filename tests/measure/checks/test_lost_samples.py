@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flickerd.config.schema import Events
 from flickerd.measure.checks.lost_samples import MissedSamples
 from flickerd.measure.flicker import iec_tables as iec
 from flickerd.verify import waveforms as signals
@@ -17,6 +18,8 @@ HARMONICS = [
     {"order": order, "percent": percent, "phase_deg": 17 * order}
     for order, percent in ((3, 2), (5, 3.6), (7, 2.4), (11, 1.5))
 ]
+
+MARGIN = Events().derivative_s
 
 
 def furnaces(name="two-furnaces", fluctuation_pct=15, **more):
@@ -41,7 +44,7 @@ def detector(rows=1, phases=1, nominal_v=66395, **more):
 
 def misses_in(samples, cuts=(), **more):
     found = detector(len(samples), **more)
-    return [miss for part in np.split(samples, cuts, axis=1) for miss in found.push(part)]
+    return [miss for part in np.split(samples, cuts, axis=1) for miss in found.push(part, MARGIN)]
 
 
 def without(samples, starts, count):
@@ -63,7 +66,7 @@ def test_one_sample_lost_at_each_place_in_the_cycle_gives_one_miss_each(rows):
 def test_an_hour_of_furnace_gives_no_miss():
     found = detector(3)
     blocks = Circuit(furnaces()).blocks(1920, 3600, ["v2", "i", "v1"], noise=True)
-    assert [miss for block in blocks for miss in found.push(block)] == []
+    assert [miss for block in blocks for miss in found.push(block, MARGIN)] == []
 
 
 @pytest.mark.parametrize(
@@ -112,12 +115,8 @@ def test_a_miss_is_reported_within_five_cycles():
 
 def test_a_wide_derivative_margin_leaves_the_loss_to_the_phase_test():
     samples, _ = without(furnace(1920, 8), np.array([1920]), 1)
-    strict, lax = detector(3), detector(3)
-    lax.derivative_s = 3
-    assert [m.test for found in (strict, lax) for m in found.push(samples)] == [
-        "derivative",
-        "phase",
-    ]
+    tests = [m.test for margin in (MARGIN, 3) for m in detector(3).push(samples, margin)]
+    assert tests == ["derivative", "phase"]
 
 
 @settings(max_examples=25)
@@ -211,7 +210,7 @@ def test_a_dead_channel_does_not_hide_a_loss(gains):
 def test_shares_follow_the_slope_of_a_distorted_wave():
     angle = 2 * np.pi * 60 * np.arange(10 * 19200) / 19200
     found = detector(nominal_v=0.707, rate_hz=19200)
-    found.push((np.sin(angle) + 0.025 * np.sin(5 * angle))[None])
+    found.push((np.sin(angle) + 0.025 * np.sin(5 * angle))[None], MARGIN)
     fine = np.linspace(0, np.pi, 100_000)
     slope = np.abs(np.cos(fine) + 0.125 * np.cos(5 * fine))
     expected = {f"{1 + k / 40:g}": np.mean(slope > 1 + k / 40) for k in range(7)}

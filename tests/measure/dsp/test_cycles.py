@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from tests.support.measuring import measure, of, settings_for
+import flickerd
+from flickerd.measure.flicker.iec_tables import TABLE_1
+from tests.support.measuring import SINE_PST, measure, of, settings_for
 
 
 def series(records, name, phase=None):
@@ -42,3 +44,29 @@ def test_a_wandering_frequency_is_not_flicker(rate_hz):
         measure(170 * np.sin(2 * np.pi * turns), settings_for(rate_hz=rate_hz)), "flicker"
     )
     assert max(record.pst, record.tfl) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("dead", "from_s", "to_s"), [(1, 0, 80), (1, 30, 80), (1, 0, 40), (1, 25, 45), (2, 30, 80)]
+)
+def test_the_time_base_follows_a_live_phase(dead, from_s, to_s):
+    t = np.arange(80 * 1920) / 1920
+    level = 1 + TABLE_1[120, 60][8.8] / 200 * np.sin(2 * np.pi * 8.8 * t)
+    v = 170 * level * np.sin(2 * np.pi * (60.2 * t - np.arange(3)[:, None] / 3))
+    off = (t >= from_s) & (t < to_s)
+    v[:dead, off] = np.random.default_rng(0).normal(0, 0.05, (dead, off.sum()))
+    records = measure(v, settings_for(phases=3), topics=["cycles"])
+    assert series(records, "frequency_hz", "c") == pytest.approx(60.2, abs=0.05)
+    for record in of(records, "flicker")[dead:3]:
+        # Averaging over a cycle and holding each multiply 8.8 Hz by sinc(8.8 / 60).
+        assert record.tfl == pytest.approx(SINE_PST * np.sinc(8.8 / 60) ** 2, rel=0.02)
+
+
+def test_arrays_with_phase_a_dead_are_metered():
+    t = np.arange(40 * 1920) / 1920
+    level = 1 + TABLE_1[120, 60][8.8] / 200 * np.sin(2 * np.pi * 8.8 * t)
+    v = 170 * level * np.sin(2 * np.pi * (60.2 * t - np.arange(3)[:, None] / 3))
+    v[0] = 0
+    a, b, c, _ = flickerd.meter(v, 1920, settle_s=10)
+    assert a.pst is None
+    assert [b.tfl, c.tfl] == pytest.approx([SINE_PST * np.sinc(8.8 / 60) ** 2] * 2, rel=0.02)

@@ -1,5 +1,6 @@
-"""What every method has in common. By itself it is the `fixed` method."""
+"""What every method has in common, and the `fixed` method."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,7 +11,7 @@ from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.settings import MeterSettings
-from flickerd.records import Impedance
+from flickerd.records import EventKind, Impedance
 
 State = Literal["initial", "tracking", "stale", "fixed"]
 
@@ -25,7 +26,7 @@ LEAST_VOLTAGE = 0.5
 
 @dataclass(frozen=True, slots=True)
 class Observed:
-    """Single-phase or positive-sequence phasors. Times are seconds on the pipeline's own axis."""
+    """Single-phase or positive-sequence phasors. Times are seconds on `Attribution`'s axis."""
 
     # Rows v and i: one whole cycle each, on the smooth time base. There may be none.
     cycles: Complexes
@@ -48,7 +49,7 @@ class Change:
     def occurrence(self, utc_ns: Callable[[float], int]) -> Occurrence:
         before, after = self.before_ohm, self.after_ohm
         return Occurrence(
-            "impedance_change",
+            EventKind.IMPEDANCE_CHANGE,
             utc_ns((self.from_s + self.to_s) / 2),
             utc_ns(self.found_s),
             f"the source impedance went from {abs(before):.3g} to {abs(after):.3g} Ω",
@@ -56,22 +57,19 @@ class Change:
         )
 
 
-class Estimator:
+class Estimator(ABC):
+    """The impedance as one method has found it so far, and how lately that was confirmed."""
+
     def __init__(self, settings: MeterSettings) -> None:
-        self.settings = settings
+        self.settings, self._method = settings, settings.thevenin.method
         initial = settings.thevenin.initial_ohm
         self.z_ohm = None if initial is None else complex(*initial)
         self.uncertainty_pct: float | None = None
-        # Those since the caller last cleared the list.
-        self.changes: list[Change] = []
-        self._untold: list[Change] = []
         self._now_s = 0.0
         self._confirmed_s: float | None = None
 
     @property
     def state(self) -> State:
-        if self.settings.thevenin.method == "fixed":
-            return "fixed"
         if self._confirmed_s is None:
             return "initial"
         return "stale" if self._now_s - self._confirmed_s > STALE_S else "tracking"
@@ -80,16 +78,23 @@ class Estimator:
     def settled(self) -> bool:
         return self.state in ("fixed", "tracking")
 
-    def take_untold(self) -> list[Change]:
-        untold, self._untold = self._untold, []
-        return untold
+    def reconfigure(self, settings: MeterSettings) -> None:
+        self.settings = settings
 
+    def age_to(self, now_s: float) -> None:
+        """Time has passed with no samples."""
+        self._now_s = now_s
+
+    @abstractmethod
     def restart(self) -> None:
         """What comes next does not join what came before."""
 
-    def update(self, observed: Observed) -> Complexes:
-        """The impedance in force for each cycle; NaN while there is none."""
-        return np.full(observed.cycles.shape[1], self._z_or_nan)
+    @abstractmethod
+    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
+        """The impedance in force for each cycle, NaN while there is none; and any changes found."""
+
+    def held(self, cycles: int) -> Complexes:
+        return np.full(cycles, self._z_or_nan)
 
     @property
     def _z_or_nan(self) -> complex:
@@ -98,7 +103,7 @@ class Estimator:
     def report(self) -> Impedance:
         settings, z_ohm = self.settings, self.z_ohm
         report = Impedance(
-            method=settings.thevenin.method, state=self.state, uncertainty_pct=self.uncertainty_pct
+            method=self._method, state=self.state, uncertainty_pct=self.uncertainty_pct
         )
         if z_ohm is not None:
             report.r_ohm, report.x_ohm = z_ohm.real, z_ohm.imag
@@ -111,14 +116,32 @@ class Estimator:
         if self._confirmed_s is None or self.z_ohm is None:
             return None
         return {
-            "method": self.settings.thevenin.method,
+            "method": self._method,
             "ohm": [self.z_ohm.real, self.z_ohm.imag],
             "uncertainty_pct": self.uncertainty_pct,
             "age_s": self._now_s - self._confirmed_s,
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        if saved["method"] == self.settings.thevenin.method:
+        if saved["method"] == self._method:
             self.z_ohm = complex(*saved["ohm"])
             self.uncertainty_pct = saved["uncertainty_pct"]
             self._confirmed_s = -saved["age_s"]
+
+
+class Fixed(Estimator):
+    """The `fixed` method: `initial_ohm`, whatever the signals show."""
+
+    def __init__(self, settings: MeterSettings) -> None:
+        super().__init__(settings)
+        self._method = "fixed"
+
+    @property
+    def state(self) -> State:
+        return "fixed"
+
+    def restart(self) -> None:
+        """There is nothing to forget."""
+
+    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
+        return self.held(observed.cycles.shape[1]), []

@@ -25,6 +25,8 @@ _USABLE_PCT = 20.0
 
 
 class Regression(Estimator):
+    """The `regression` method."""
+
     def __init__(self, settings: MeterSettings) -> None:
         super().__init__(settings)
         self._evidence = Evidence.none()
@@ -33,6 +35,7 @@ class Regression(Estimator):
         self._waiting_s = np.empty(0)
         self._earlier_ohm = self._z_or_nan
         self._refitted_s = -math.inf
+        self._changes: list[Change] = []
 
     @property
     def _fitted_ohm(self) -> complex | None:
@@ -42,7 +45,7 @@ class Regression(Estimator):
         self._take((len(self._waiting_s) - 1) // self.settings.mains_hz)
         self._waiting, self._waiting_s = self._waiting[:, :0], self._waiting_s[:0]
 
-    def update(self, observed: Observed) -> Complexes:
+    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
         starts_s = observed.edges_s[:-1]
         # The windowed phasors run a little ahead of the cycles.
         z_ohm = np.where(starts_s < self._refitted_s, self._earlier_ohm, self._z_or_nan)
@@ -51,7 +54,8 @@ class Regression(Estimator):
         while len(self._waiting_s) > _REFIT_S * self.settings.mains_hz:
             self._take(_REFIT_S)
             z_ohm[starts_s >= self._refitted_s] = self._z_or_nan
-        return z_ohm
+        changes, self._changes = self._changes, []
+        return z_ohm, changes
 
     def _take(self, seconds: int) -> None:
         if seconds < 1:
@@ -106,8 +110,7 @@ class Regression(Estimator):
     def _switch(self, before_ohm: complex, after: Fit, last_old_s: float, first_s: float) -> None:
         # Both arguments are the ends of seconds, and the switching may lie in either second.
         change = Change(float(last_old_s) - 1, float(first_s), self._now_s, before_ohm, after.z_ohm)
-        self.changes.append(change)
-        self._untold.append(change)
+        self._changes.append(change)
 
     def _adopt(self, found: Fit) -> None:
         self.z_ohm, self.uncertainty_pct = found.z_ohm, _uncertainty_pct(found)

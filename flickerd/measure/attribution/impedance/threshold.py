@@ -12,6 +12,7 @@ from flickerd.errors import InputError
 from flickerd.measure.attribution.impedance.base import (
     LEAST_VOLTAGE,
     MOST_VOLTAGE_PER_CURRENT,
+    Change,
     Estimator,
     Observed,
 )
@@ -22,8 +23,10 @@ _SETTLED_SHARE = 0.05  # of the first guess left in the estimate
 
 
 class Threshold(Estimator):
-    """A step is found between adjacent cycles, as published, but measured one cycle further out
-    on each side: the cycle that holds a step is a mixture, and its phasors fit neither state.
+    """The `threshold` method.
+
+    A step is found between adjacent cycles, as published, but measured one cycle further out on
+    each side: the cycle that holds a step is a mixture, and its phasors fit neither state.
     """
 
     def __init__(self, settings: MeterSettings) -> None:
@@ -42,10 +45,10 @@ class Threshold(Estimator):
         self._cycles = np.empty((2, 0), dtype=complex)
         self._middles_s = np.empty(0)
 
-    def update(self, observed: Observed) -> Complexes:
-        z_ohm = super().update(observed)
+    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
+        z_ohm = self.held(observed.cycles.shape[1])
         if not len(z_ohm):
-            return z_ohm
+            return z_ohm, []
         old = self._cycles.shape[1]
         cycles = self._cycles = np.hstack([self._cycles, observed.cycles])
         middles_s = (observed.edges_s[1:] + observed.edges_s[:-1]) / 2
@@ -64,7 +67,7 @@ class Threshold(Estimator):
                 self._confirmed_s = float(self._middles_s[last])
                 z_ohm[last - old :] = self.z_ohm
         self._cycles, self._middles_s = cycles[:, -_HISTORY:], self._middles_s[-_HISTORY:]
-        return z_ohm
+        return z_ohm, []
 
     def _reading(self, last: int) -> complex | None:
         """−ΔV/ΔI for the step between cycles `last` − 2 and `last` − 1."""
