@@ -136,7 +136,7 @@ def demo(
         int, typer.Option(min=1, metavar="N", help="End after this many 10-minute intervals.")
     ] = 3,
 ) -> None:
-    """Run the card, the service and its live view together, on two accelerated furnaces."""
+    """Run the card, the service and its live view together, on an accelerated steelworks."""
     from hwsim.demo import run
 
     run(intervals)

@@ -15,7 +15,8 @@ from typing import Any
 
 from flickerd.errors import FlickerdError
 
-SPEED = 150
+SCENARIO = "steelworks"
+SPEED = 90
 _STOP_S = 6
 # Ample for an interval on the slowest machine, yet a demo that is stuck still ends.
 _LONGEST_INTERVAL_S = 90
@@ -35,12 +36,12 @@ _POINT = """
 name = "{name}"
 nominal_v = 66395
 base_va = 33.3e6
-v1 = {{ channel = "Dev1/ai0", scale = 15000 }}
-v2 = {{ channel = "Dev1/ai1", scale = 15000 }}
+v1 = {{ channel = "Dev1/ai7", scale = 15000 }}
+v2 = {{ channel = "Dev1/ai0", scale = 15000 }}
 i = {{ channel = "Dev1/{current}", scale = 400 }}
-thevenin = {{ initial_ohm = [1.3, 5.3] }}
+thevenin = {{ initial_ohm = [0.8, 6.6] }}
 """
-_CURRENTS = {"furnace1": "ai2", "furnace2": "ai3"}
+_CURRENTS = {"steelworks": "ai3", "neighbour": "ai6"}
 
 
 def run(intervals: int) -> None:
@@ -48,7 +49,8 @@ def run(intervals: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _interrupt)
     print(
-        f"Two simulated arc furnaces on a 115 kV bus, at {SPEED} times real time. Starting...",
+        "A simulated steelworks, with an arc furnace and a filter bank, beside another furnace:"
+        f"\nphase a of a 115 kV bus, at {SPEED} times real time. Starting...",
         file=sys.stderr,
     )
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -59,9 +61,8 @@ def run(intervals: int) -> None:
         def start(*command: object, **streams: Any) -> subprocess.Popen[bytes]:
             return stack.enter_context(_process(command, **streams))
 
-        card = start(
-            "hwsim", "serve", "--port", 0, "--speed", SPEED, stdout=subprocess.PIPE, stderr=errors
-        )
+        options = "--port", 0, "--speed", SPEED, "--scenario", SCENARIO
+        card = start("hwsim", "serve", *options, stdout=subprocess.PIPE, stderr=errors)
         assert card.stdout
         if not (listening := card.stdout.readline().decode().split()):
             raise _failure("the simulated card did not start", log)
@@ -85,7 +86,7 @@ def run(intervals: int) -> None:
         if view.returncode:
             raise FlickerdError(f"the view ended with status {view.returncode}")
         print(
-            "\nPst and TFL are all the flicker on the bus. DFL and emission are one furnace's"
+            "\nPst and TFL are all the flicker on the bus. DFL and emission are one customer's"
             "\nown, and background is everyone else's.",
             file=sys.stderr,
         )

@@ -137,7 +137,7 @@ def test_mutual_tls_admits_only_a_client_with_a_certificate(tmp_path):
         assert sim.process.wait(30) == 0
 
 
-def test_the_demo_shows_both_furnaces_and_leaves_nothing_behind(tmp_path):
+def test_the_demo_shows_both_customers_and_leaves_nothing_behind(tmp_path):
     with subprocess.Popen(
         [*HWSIM, "demo", "--intervals", "1"],
         cwd=tmp_path,
@@ -150,7 +150,7 @@ def test_the_demo_shows_both_furnaces_and_leaves_nothing_behind(tmp_path):
         shown += demo.stdout.read()
     assert demo.returncode == 0
     results = re.findall(
-        r"(furnace\d)  Pst ([\d.]+)  TFL [\d.]+  DFL [\d.]+  emission ([\d.]+)", shown
+        r"(steelworks|neighbour) +Pst ([\d.]+)  TFL [\d.]+  DFL [\d.]+  emission ([\d.]+)", shown
     )
     (_, pst, first), (_, _, second) = sorted(results)
     # Independent fluctuations add roughly as squares.
