@@ -26,7 +26,7 @@ _USUAL_PEAK_V = 7
 # faster than is asked for.
 _FINE_PER_CYCLE = 256
 _LEAST_FACTOR = 4
-_FINE_PIECE = 2**15
+_FINE_PIECE = 2**14
 
 
 class WaveSolver(Protocol):
@@ -126,7 +126,8 @@ class Circuit:
         size = max(_FINE_PIECE // factor, 2 * REACH)
         pieces = []
         for low in range(first, end, size):
-            ticks = np.arange((low - REACH) * factor, (min(low + size, end) + REACH) * factor)
+            high = min(low + size, end)
+            ticks = np.arange((low - REACH) * factor, (high + REACH) * factor, dtype=float)
             pieces.append(decimate(self.at(start_s + ticks / (rate_hz * factor), signals), factor))
         return np.hstack(pieces)
 

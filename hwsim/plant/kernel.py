@@ -320,7 +320,7 @@ def sample(waves: Floats, places: Floats, columns: Integers, values: Floats, fir
     Each place counts steps, and lies from 1 to before the last step but one.
     """
     for n in range(len(places)):
-        at = int(places[n])
+        at = min(max(int(places[n]), 1), len(waves) - 3)
         x = places[n] - at
         inner, outer = x * (x - 1) * (1 / 6), (x + 1) * (x - 2) * 0.5
         for row in range(len(columns)):

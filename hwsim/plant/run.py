@@ -13,12 +13,14 @@ from hwsim.plant import elements, kernel, sources
 from hwsim.plant.parts import ConverterPart, InductionMotor
 from hwsim.plant.scenario import PlantScenario
 from hwsim.plant.schedule import position_at, positions
-from hwsim.plant.sources import Stretch
+from hwsim.plant.sources import PlantDrive, Stretch
 from hwsim.scenario import PHASES
 
 _SUPPLY = -1
 # A bus voltage this many times the source's is taken for a divergence.
 _DIVERGED = 10
+# The sources are worked out for several stretches at once, since each time has a fixed cost.
+_STRETCHES_AHEAD = 6
 
 
 class PlantRun:
@@ -54,13 +56,16 @@ class PlantRun:
         self._is_star = [not isinstance(part, ConverterPart) for part in scenario.part]
         # The spare steps keep the rows from falling on the same lines of the processor's cache.
         self._drive = np.zeros((rows, span_s * self._step_hz + 8))
+        self._sources = self._sources_ahead()
         feeder = scenario.feeder
         self._set_line(1, complex(*feeder.ohm), complex(*(feeder.zero_ohm or feeder.ohm)))
 
     def advance(self, waves: Floats) -> None:
         """Solves the next stretch into `waves`, (steps, columns)."""
         stretch, steps = Stretch(self.next_s, self._span_s), len(waves)
-        sources.fill(self._drive[:, :steps], self._scenario, stretch)
+        if self.next_s >= self._sources.stretch.start_s + self._sources.stretch.span_s:
+            self._sources = self._sources_ahead()
+        self._sources.fill(self._drive[:, :steps], self.next_s)
         if not self._positions:
             self._synchronise()
         done = 0
@@ -74,6 +79,9 @@ class PlantRun:
         if not np.abs(waves[::61, :6]).max() < _DIVERGED * source_v:
             raise self._failure(f"a bus is at over {_DIVERGED} times the source's voltage")
         self.next_s += self._span_s
+
+    def _sources_ahead(self) -> PlantDrive:
+        return PlantDrive(self._scenario, Stretch(self.next_s, _STRETCHES_AHEAD * self._span_s))
 
     def _switchings(self, stretch: Stretch) -> list[tuple[int, int, int]]:
         """Steps in order, each with a part's index and the position that it then takes."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -48,13 +47,15 @@ class PlantSolver:
         """(places, instants), where a place is a phase and the index of a quantity."""
         columns = np.array([3 * quantity + phase for phase, quantity in places])
         values = np.empty((len(places), len(times_s)))
-        # An instant belongs to the frame that holds the second step after it.
-        index = np.floor((times_s + 2.5 / self._step_hz) / _FRAME_S)
-        cuts = {0, *(np.flatnonzero(index[1:] != index[:-1]) + 1).tolist(), len(index)}
-        for low, high in pairwise(sorted(cuts)):
-            frame = int(index[low])
+        low = 0
+        while low < len(times_s):
+            # An instant belongs to the frame that holds the second step after it.
+            early_s = 2.5 / self._step_hz
+            frame = math.floor((times_s[low] + early_s) / _FRAME_S)
+            high = max(int(np.searchsorted(times_s, (frame + 1) * _FRAME_S - early_s)), low + 1)
             steps = (times_s[low:high] - frame * _FRAME_S) * self._step_hz + _OVERLAP
             kernel.sample(self._frame(frame), steps, columns, values, low)
+            low = high
         return values
 
     def thevenin_ohm(self, load: str | None, at_s: float) -> complex:

@@ -6,12 +6,14 @@ Each is worked out at a few knots a cycle, and interpolated to the solver's step
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import fft
 
-from hwsim.draws import Draws, Floats
+from hwsim.draws import Complexes, Draws, Floats
 from hwsim.linear.envelopes import TimeGrid, drives, grid_rate_hz
 from hwsim.linear.frame import cubic_weights
 from hwsim.linear.network import Network
@@ -52,15 +54,46 @@ def rows_of(part: PlantPart) -> int:
     return 3 if isinstance(part, ArcFurnace) else int(isinstance(part, InductionMotor | Inverter))
 
 
-def fill(drive: Floats, scenario: PlantScenario, stretch: Stretch) -> None:
-    """Fills `drive`, (rows, steps): the emf in volts, then each part's multiple of its mean."""
-    _fill_emf(drive[:3], scenario, stretch)
-    weights = _weights(scenario.steps_per_cycle // _KNOTS_PER_CYCLE)
-    knots = [row for part in scenario.part for row in _part_knots(scenario, part, stretch)]
-    for row, values in zip(drive[3:], knots, strict=True):
-        np.matmul(
-            sliding_window_view(values, 4).copy(), weights, out=row.reshape(-1, len(weights.T))
-        )
+class PlantDrive:
+    """The knots of one stretch, from which any whole seconds of it can be interpolated."""
+
+    def __init__(self, scenario: PlantScenario, stretch: Stretch) -> None:
+        self.stretch = stretch
+        self._supply = scenario.supply
+        self._step_hz = scenario.mains_hz * scenario.steps_per_cycle
+        self._tones = [_tones(scenario, phase, stretch) for phase in range(3)]
+        self._weights = _weights(scenario.steps_per_cycle // _KNOTS_PER_CYCLE)
+        self._windows = [
+            sliding_window_view(row, 4).copy()
+            for part in scenario.part
+            for row in _part_knots(scenario, part, stretch)
+        ]
+
+    def fill(self, drive: Floats, start_s: int) -> None:
+        """Fills `drive`, (rows, steps): the emf in volts, then each part's multiple of its mean."""
+        first = (start_s - self.stretch.start_s) * self._step_hz
+        for phase, row in enumerate(drive[:3]):
+            self._fill_emf(row, phase, start_s, first)
+        for row, windows in zip(drive[3:], self._windows, strict=True):
+            _interpolate(windows, self._weights, first, row)
+
+    def _fill_emf(self, emf_v: Floats, phase: int, start_s: int, first: int) -> None:
+        cut = segments(self._supply, phase, start_s, start_s + len(emf_v) / self._step_hz)
+        first_steps = np.rint((cut.start_s - start_s) * self._step_hz).astype(np.int64)
+        lengths = np.diff(first_steps, append=len(emf_v))
+        for order, (windows, weights) in self._tones[phase].items():
+            tone_v = emf_v if order == 1 else np.empty_like(emf_v)
+            gains = cut.level * np.exp(1j * order * cut.shift_rad)
+            if (gains == 1).all():
+                # The imaginary part alone, at half the cost.
+                pairs = np.stack([weights.imag, weights.real], axis=1).reshape(8, -1)
+                _interpolate(windows.view(np.float64), pairs, first, tone_v)
+            else:
+                turning_v = np.empty(len(emf_v), complex)
+                _interpolate(windows, weights, first, turning_v)
+                tone_v[:] = (turning_v * np.repeat(gains, lengths)).imag
+            if order != 1:
+                emf_v += tone_v
 
 
 def _weights(steps_per_knot: int) -> Floats:
@@ -68,34 +101,34 @@ def _weights(steps_per_knot: int) -> Floats:
     return np.ascontiguousarray(cubic_weights(np.arange(steps_per_knot) / steps_per_knot).T)
 
 
-def _fill_emf(emf_v: Floats, scenario: PlantScenario, stretch: Stretch) -> None:
-    supply, step_hz = scenario.supply, scenario.mains_hz * scenario.steps_per_cycle
+def _interpolate(
+    windows: NDArray[Any], weights: NDArray[Any], first: int, steps: NDArray[Any]
+) -> None:
+    """Fills `steps`, from the step `first` on. `windows` has a row for each knot."""
+    by_knot = steps.reshape(-1, weights.shape[1])
+    np.matmul(windows[first // weights.shape[1] :][: len(by_knot)], weights, out=by_knot)
+
+
+def _tones(
+    scenario: PlantScenario, phase: int, stretch: Stretch
+) -> dict[float, tuple[Complexes, Complexes]]:
+    """Windows and weights for each order, the fundamental first. Each holds part of the carrier."""
+    supply = scenario.supply
     knots_per_cycle = grid_rate_hz(supply) // 64
-    knot_hz, steps = (
-        knots_per_cycle * scenario.mains_hz,
-        scenario.steps_per_cycle // knots_per_cycle,
-    )
-    count = stretch.span_s * knot_hz
+    knot_hz = knots_per_cycle * scenario.mains_hz
+    steps = scenario.steps_per_cycle // knots_per_cycle
     grid = TimeGrid(stretch.start_s - 0.5, stretch.span_s + 1, knot_hz)
-    kept = slice(knot_hz // 2 - 1, knot_hz // 2 + count + 2)
-    network, weights = Network(supply), _weights(steps)
-    emf_v[:] = 0
-    for phase, row in enumerate(emf_v):
-        cut = segments(supply, phase, stretch.start_s, stretch.start_s + stretch.span_s)
-        first_steps = np.rint((cut.start_s - stretch.start_s) * step_hz).astype(np.int64)
-        for order, tone in drives(supply, phase, grid, network).items():
-            hz = order * (scenario.mains_hz + scenario.source.offset_hz)
-            turns = hz * stretch.start_s % 1 + hz / knot_hz * np.arange(count)
-            left = sliding_window_view(tone.source_v[kept], 4) * np.exp(2j * np.pi * turns)[:, None]
-            right = weights * np.exp(2j * np.pi * hz / step_hz * np.arange(steps))
-            gains = cut.level * np.exp(1j * order * cut.shift_rad)
-            if (gains == 1).all():
-                # The imaginary part alone, at half the cost.
-                pairs = np.stack([right.imag, right.real], axis=1).reshape(8, steps)
-                row += (left.view(np.float64) @ pairs).ravel()
-            else:
-                lengths = np.diff(first_steps, append=len(row))
-                row += ((left @ right).ravel() * np.repeat(gains, lengths)).imag
+    kept = slice(knot_hz // 2 - 1, knot_hz // 2 + stretch.span_s * knot_hz + 2)
+    tones = {}
+    for order, tone in drives(supply, phase, grid, Network(supply)).items():
+        rad_s = 2 * np.pi * order * (scenario.mains_hz + scenario.source.offset_hz)
+        each_second = np.exp(1j * rad_s * (stretch.start_s + np.arange(stretch.span_s)))
+        each_knot = np.exp(1j * rad_s / knot_hz * np.arange(knot_hz))
+        each_step = np.exp(1j * rad_s / (knot_hz * steps) * np.arange(steps))
+        carrier = np.outer(each_second, each_knot).reshape(-1, 1)
+        windows = np.multiply(sliding_window_view(tone.source_v[kept], 4), carrier, order="C")
+        tones[order] = windows, _weights(steps) * each_step
+    return tones
 
 
 def _part_knots(scenario: PlantScenario, part: PlantPart, stretch: Stretch) -> Floats:

@@ -12,7 +12,7 @@ import pytest
 
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from hwsim.plant import sources
+from hwsim.plant.sources import PlantDrive, Stretch
 
 pytestmark = pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
 
@@ -89,7 +89,7 @@ def converter(name, order, delay_s, angle_rad):
 
 def netlist(scenario):
     drive = np.empty((8, 2 * 256 * 50))
-    sources.fill(drive, scenario, sources.Stretch(0, 2))
+    PlantDrive(scenario, Stretch(0, 2)).fill(drive, 0)
     times_s = np.arange(drive.shape[1]) / (256 * 50)
     lines = ["plant"]
     for name, row in zip(("ua", "ub", "uc", "torque"), drive[3:7], strict=True):

@@ -15,7 +15,7 @@ import hwsim
 from flickerd.errors import InputError
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from hwsim.plant import sources
+from hwsim.plant.sources import PlantDrive, Stretch
 from tests.support import plants
 from tests.support.daqmx import client, fails, read
 
@@ -103,7 +103,7 @@ def arc_shares(seconds, **fluctuation):
     drive = np.empty((6, 20 * 12800))
     pieces = []
     for start_s in range(0, seconds, 20):
-        sources.fill(drive, scenario, sources.Stretch(start_s, 20))
+        PlantDrive(scenario, Stretch(start_s, 20)).fill(drive, start_s)
         pieces.append(drive[3:, ::128] - 1)
     return np.hstack(pieces)
 
@@ -115,6 +115,14 @@ def test_an_arc_wanders_in_its_band_with_half_of_its_power_common_to_the_phases(
     power = abs(np.fft.rfft(shares * np.hanning(shares.shape[1]))) ** 2
     hz = np.fft.rfftfreq(shares.shape[1], 0.01)
     assert power[:, (hz < 0.2) | (hz > 15.4)].sum() < 1e-4 * power.sum()
+
+
+def test_the_sources_do_not_depend_on_the_stretch_that_they_are_drawn_in():
+    scenario = plants.scenario_of("wind", 1, 50)
+    early, late = np.empty((2, 7, 12800))
+    PlantDrive(scenario, Stretch(0, 24)).fill(early, 23)
+    PlantDrive(scenario, Stretch(23, 4)).fill(late, 23)
+    assert (abs(early - late).max(axis=1) < 1e-9 * abs(late).max(axis=1)).all()
 
 
 def test_a_melt_scales_the_same_draws_log_normally():
@@ -134,10 +142,10 @@ def test_samples_depend_on_neither_blocks_nor_what_was_asked_before():
 
 def test_a_long_skip_gives_the_samples_of_an_unbroken_run_in_bounded_memory():
     scenario = plants.scenario_of("own-motors", 2)
-    circuit = Circuit(scenario)
+    Circuit(scenario)  # Compiled before memory is traced.
     tracemalloc.start()
     try:
-        held = []
+        circuit, held = Circuit(scenario), []
         for block in circuit.blocks(1920, 80, block_s=2):  # noqa: B007
             held.append(tracemalloc.get_traced_memory()[0])
     finally:
