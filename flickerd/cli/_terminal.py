@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -25,18 +26,17 @@ def impedance(z: "Impedance", digits: int) -> str | None:
 
 
 @contextmanager
-def progress(title: str, total: float) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, if that is a terminal. Gives the function that advances it."""
+def progress(title: str, total: float) -> Iterator[Callable[..., None]]:
+    """A bar on standard error, if that is a terminal. Gives rich's `update` for it."""
     if not sys.stderr.isatty():
-        yield lambda _: None
+        yield lambda **_: None
         return
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True, soft_wrap=True)
     with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, amount)
+        yield partial(bar.update, bar.add_task(title, total=total))
 
 
 def say(line: str) -> None:

@@ -54,14 +54,13 @@ def _print(*lines: str) -> None:
 def _warnings(config: "Config") -> Iterator[str]:
     if config.clock.start:
         yield "clock.start is set, so records will not carry the real time. It is for simulation."
-    for card in config.card:
-        for point in config.points_on(card):
-            swell_v = math.sqrt(2) * point.nominal_v * point.events.swell_pct / 100
-            if any(swell_v > abs(c.scale) * card.range_v for c in point.v2 + point.v1):
-                yield (
-                    f"{point.name}: a voltage would clip before it counts as a swell. Correct the "
-                    "scale or nominal_v (line to neutral), or raise range_v."
-                )
+    for point in config.point:
+        swell_v = math.sqrt(2) * point.nominal_v * point.events.swell_pct / 100
+        if any(swell_v > abs(c.scale) * config.card_of(point).range_v for c in point.v2 + point.v1):
+            yield (
+                f"{point.name}: a voltage would clip before it counts as a swell. Correct the "
+                "scale or nominal_v (line to neutral), or raise range_v."
+            )
 
 
 def _summary(config: "Config") -> Iterator[str]:

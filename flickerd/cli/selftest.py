@@ -2,13 +2,12 @@
 
 import re
 import signal
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flickerd.cli._terminal import say, write
+from flickerd.cli._terminal import progress, say, write
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
@@ -35,9 +34,6 @@ def command(
     ] = None,
 ) -> None:
     """Play a test point from an output, read it on an input, and compare. Status 1 if it fails."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from flickerd.config.load import load
     from flickerd.verify import selftest
 
@@ -57,11 +53,8 @@ def command(
     # Ending by an exception brings the output back to 0 V.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
-    with Progress(
-        console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
-        task = bar.add_task("Measuring", total=seconds)
-        outcome = selftest.run(card, case, input_, output, lambda s: bar.update(task, completed=s))
+    with progress("Measuring", seconds) as update:
+        outcome = selftest.run(card, case, input_, output, lambda s: update(completed=s))
     write(_report(outcome))
     if outcome.failures:
         raise FlickerdError(f"selftest failed: {' Also, '.join(outcome.failures)}")

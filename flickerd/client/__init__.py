@@ -162,7 +162,7 @@ class Subscriber:
         if not self._wants(record.topic, record.point):
             return None
         if record.topic in STORED_TOPICS:
-            self._catch_up.mark(record)
+            self._catch_up.advance(record)
         return record
 
     def _tend_silence(self) -> None:

@@ -32,7 +32,7 @@ class CatchUp:
         self, wants: Callable[[str, str], bool], position: str | None, backfill: int | None
     ) -> None:
         try:
-            self._marks = dict(_POSITION.validate_json("[]" if position is None else position))
+            self._positions = dict(_POSITION.validate_json("[]" if position is None else position))
         except ValidationError:
             raise InputError("That is not a position. Pass a Subscriber's `position`.") from None
         if backfill is not None and backfill < 0:
@@ -42,23 +42,23 @@ class CatchUp:
         self._backfill = backfill if position is None else None
         self._run = ""
         self._ready: deque[Record] = deque()
-        self._doubted: dict[Stream, None] = {}  # an ordered set: history may hold more of these
+        self._to_fetch: dict[Stream, None] = {}  # an ordered set: history may hold more of these
         self._claims: dict[Stream, tuple[str, int]] = {}
         self._rescans: dict[Stream, int] = {}
         self._request: dict[str, Any] | None = None
 
     @property
     def position(self) -> str:
-        return _POSITION.dump_json(sorted(self._marks.items())).decode()
+        return _POSITION.dump_json(sorted(self._positions.items())).decode()
 
-    def mark(self, record: Record) -> None:
-        self._marks[record.topic, record.point] = Position(record.seq, record.run, record.end)
+    def advance(self, record: Record) -> None:
+        self._positions[record.topic, record.point] = Position(record.seq, record.run, record.end)
 
     def take(self) -> Record | None:
         """The next record that history gave."""
         if not self._ready:
             return None
-        self.mark(self._ready[0])
+        self.advance(self._ready[0])
         return self._ready.popleft()
 
     def hear(self, record: Record) -> bool:
@@ -71,11 +71,11 @@ class CatchUp:
         if record.topic not in STORED_TOPICS:
             return True
         stream = (record.topic, record.point)
-        mark = self._marks.get(stream)
+        last = self._positions.get(stream)
         asking = self._request or {}
-        busy = stream == (asking.get("topic"), asking.get("point")) or stream in self._doubted
+        busy = stream == (asking.get("topic"), asking.get("point")) or stream in self._to_fetch
         busy = busy or any((r.topic, r.point) == stream for r in self._ready)
-        if mark and (mark.run, mark.seq + 1) == (record.run, record.seq) and not busy:
+        if last and (last.run, last.seq + 1) == (record.run, record.seq) and not busy:
             return True
         self._claim(stream, record.run, record.seq)
         return False
@@ -86,12 +86,12 @@ class CatchUp:
             return self._request
         if self.wants_latest:
             self.wants_latest, self._request = False, {"op": "latest"}
-        elif self._doubted:
-            topic, point = stream = next(iter(self._doubted))
-            del self._doubted[stream]
-            mark = self._marks.get(stream, Position(0))
-            # The marked record is fetched again, to see that its number still means that record.
-            after_seq = self._rescans.get(stream, mark.seq - bool(mark.run))
+        elif self._to_fetch:
+            topic, point = stream = next(iter(self._to_fetch))
+            del self._to_fetch[stream]
+            last = self._positions.get(stream, Position(0))
+            # The last record is fetched again, to see that its number still means that record.
+            after_seq = self._rescans.get(stream, last.seq - bool(last.run))
             self._request = {"op": "history", "topic": topic, "point": point}
             self._request |= {"after_seq": after_seq, "limit": PAGE_RECORDS}
         return self._request
@@ -114,41 +114,41 @@ class CatchUp:
                 self._run = record.run
             elif self._wants(*stream):
                 if self._backfill is not None:
-                    self._marks[stream] = Position(max(record.seq - self._backfill, 0))
+                    self._positions[stream] = Position(max(record.seq - self._backfill, 0))
                 self._claim(stream, record.run, record.seq)
         self._backfill = None
 
     def _on_history(self, stream: Stream, records: list[Record], more: bool) -> None:
-        mark = self._marks.get(stream, Position(0))
+        last = self._positions.get(stream, Position(0))
         if stream in self._rescans:
-            fresh = [n for n, record in enumerate(records) if not self._has_had(record, mark)]
+            fresh = [n for n, record in enumerate(records) if not self._has_had(record, last)]
             if fresh or not more:
                 del self._rescans[stream]
                 self._ready += records[fresh[0] :] if fresh else []
             else:
                 self._rescans[stream] = records[-1].seq
-        elif mark.run and (
-            not records or (records[0].seq == mark.seq and records[0].run != mark.run)
+        elif last.run and (
+            not records or (records[0].seq == last.seq and records[0].run != last.run)
         ):
-            # The marked record is gone. If the store was deleted, or could not be written, its
+            # The last record is gone. If the store was deleted, or could not be written, its
             # numbers may have been used again.
             self._rescans[stream], more = 0, True
         else:
-            self._ready += (record for record in records if record.seq > mark.seq)
+            self._ready += (record for record in records if record.seq > last.seq)
         if more:
-            self._doubted[stream] = None
+            self._to_fetch[stream] = None
 
-    def _has_had(self, record: Record, mark: Position) -> bool:
-        if record.seq > mark.seq:
+    def _has_had(self, record: Record, last: Position) -> bool:
+        if record.seq > last.seq:
             return False
-        if record.run in (mark.run, self._run):
-            return record.run == mark.run
-        return mark.end is not None and record.end <= mark.end
+        if record.run in (last.run, self._run):
+            return record.run == last.run
+        return last.end is not None and record.end <= last.end
 
     def _claim(self, stream: Stream, run: str, seq: int) -> None:
-        """The service says that it has got this far."""
-        mark = self._marks.get(stream, Position(0))
-        known = (run == mark.run and seq <= mark.seq) or self._claims.get(stream) == (run, seq)
+        """Notes a `seq` that the service has reached, to be fetched if it is new."""
+        last = self._positions.get(stream, Position(0))
+        known = (run == last.run and seq <= last.seq) or self._claims.get(stream) == (run, seq)
         if seq and not known and self._wants(*stream):
             self._claims[stream] = (run, seq)
-            self._doubted[stream] = None
+            self._to_fetch[stream] = None

@@ -358,6 +358,9 @@ class Config(Section):
     def points_on(self, card: Card) -> tuple[Point, ...]:
         return tuple(point for point in self.point if point.v2[0].device == card.device)
 
+    def card_of(self, point: Point) -> Card:
+        return next(card for card in self.card if card.device == point.v2[0].device)
+
     def inputs_of(self, card: Card) -> list[str]:
         """The card's inputs in use, in the order of the rows of its blocks."""
         points = self.points_on(card)

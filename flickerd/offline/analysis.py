@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Unpack
 
@@ -10,6 +11,7 @@ from flickerd._base.blocks import NS, Block
 from flickerd._base.numbering import RecordNumberer
 from flickerd.assess.point import PointInfo
 from flickerd.errors import FlickerdError, InputError
+from flickerd.measure.settings import checked
 from flickerd.offline.infer import Job, Plan, Series
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions, Keywords, PathName
@@ -64,8 +66,8 @@ def file_errors() -> Iterator[None]:
 
 
 def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> Plan:
-    listed = paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
-    if not (files := [Path(path) for path in listed]):
+    listed = [paths] if isinstance(paths, str | PathLike) else paths
+    if not (files := checked("paths", listed, list[Path])):
         raise InputError("No recording is named. Give a path, or several.")
     return Plan(options, open_recordings(files, options.hints))
 

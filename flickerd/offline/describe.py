@@ -3,14 +3,14 @@
 import math
 from dataclasses import dataclass
 from datetime import datetime
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from flickerd._base.blocks import to_datetime
+from flickerd.offline.options import AnalysisOptions, PathName
 from flickerd.sources.files.formats import open_recording
-from flickerd.sources.files.recording import MAX_VALUE, Hints
+from flickerd.sources.files.recording import MAX_VALUE
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Inspection:
     warnings: list[str]
 
 
-def inspect(path: str | PathLike[str], *, rate_hz: float | None = None) -> Inspection:
+def inspect(path: PathName, *, rate_hz: float | None = None) -> Inspection:
     """Reads a whole recording once, and describes it. `rate_hz` replaces the file's own rate."""
-    file = open_recording(Path(path), Hints(rate_hz))
+    file = open_recording(Path(path), AnalysisOptions({"rate_hz": rate_hz}).hints)
     rows = 0
     squares, counts = np.zeros(len(file.channels)), np.zeros(len(file.channels), int)
     for samples in file.stored():

@@ -243,8 +243,7 @@ class Plan:
         """The settings with no current yet: the point's, then what was found, then the options."""
         options, config = self.options, self._config
         if config and point:
-            card = next(card for card in config.card if point in config.points_on(card))
-            curves = load_curves(point.spectrum)
+            card, curves = config.card_of(point), load_curves(point.spectrum)
             settings = MeterSettings.of_point(config, point, card, found["rate_hz"], curves)
             of_card = {"oversample": 1, "has_v1": False, "full_scale": None, "scales": None}
             found = of_card | found

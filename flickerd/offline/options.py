@@ -56,9 +56,10 @@ class AnalysisOptions:
     """The keywords, each in one form. Raises InputError for any that is wrong."""
 
     def __init__(self, keywords: Mapping[str, Any]) -> None:
-        for name in sorted(keywords.keys() - (known := Keywords.__annotations__)):
-            nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
-            raise InputError(f"There is no option {name!r}. The nearest is `{nearest}`.")
+        known = Keywords.__annotations__
+        if unknown := [name for name in keywords if name not in known]:
+            nearest = difflib.get_close_matches(unknown[0], known, n=1, cutoff=0)[0]
+            raise InputError(f"There is no option {unknown[0]!r}. The nearest is `{nearest}`.")
         given = {name: _plain(value) for name, value in keywords.items() if value is not None}
 
         def take(name: str, kind: Any, parse: Any = lambda value: value) -> Any:
@@ -73,17 +74,13 @@ class AnalysisOptions:
         start = moment("start", given.get("start"))
         if start and to_ns(start) not in TIME_RANGE_NS:
             raise InputError(f"`start` {start:%Y-%m-%d}: give a time in the years 1900 to 2199.")
-        self.hints = Hints(take("rate_hz", Size), to_ns(start) if start else None)
-        self.config: Path | None = take("config", Path, _path)
-        self.report: Path | None = take("report", Path, _path)
-        points = take(
-            "point", list[str], lambda value: [value] if isinstance(value, str) else value
-        )
-        self.points = [name.strip() for text in points or () for name in text.split(",")]
-        topics = take("topics", str | list[str])
-        self.topics = frozenset(
-            topics_in("flicker,plt,event" if topics is None else topics, _TOPICS)
-        )
+        self.hints = Hints(take("rate_hz", Size, _number), to_ns(start) if start else None)
+        self.config: Path | None = take("config", Path)
+        self.report: Path | None = take("report", Path)
+        points = take("point", list[str], _listed) or ()
+        self.points = [name.strip() for text in points for name in text.split(",")]
+        topics = take("topics", str | list[str]) if "topics" in given else "flicker,plt,event"
+        self.topics = frozenset(topics_in(topics, _TOPICS))
         self.method: Method | None = take("thevenin", Method)
         self.initial_ohm: tuple[float, float] | None = take("initial_ohm", _Ohms, _ohms)
         # Those that are fields of MeterSettings, checked by its own types.
@@ -130,12 +127,12 @@ def _number(value: Any) -> Any:
         return value
 
 
-def _path(value: Any) -> Any:
-    return Path(value) if isinstance(value, str | PathLike) else value
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
 
 
 def _channels(value: Any) -> Any:
-    return (value,) if isinstance(value, int) else value if value != [] else "none"
+    return "none" if value in ([], ()) else (value,) if isinstance(value, int) else value
 
 
 def _ohms(value: Any) -> Any:

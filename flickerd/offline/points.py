@@ -58,7 +58,7 @@ def group_by_card(
             f"{', '.join(c.channel for c in point.channels)}. Give that card's files, or the "
             "configuration that they were recorded with."
         )
-    one_card = any(set(points) <= set(config.points_on(card)) for card in config.card)
+    one_card = len(set(map(config.card_of, points))) == 1
     numbered = (
         one_card and len(files[0].channels) > 3 and all(_by_number(p, files[0]) for p in points)
     )

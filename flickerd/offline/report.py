@@ -7,6 +7,7 @@ from pathlib import Path
 
 from flickerd.assess.point import PointInfo
 from flickerd.assess.report import write_assessment
+from flickerd.config.schema import Config, Point
 from flickerd.errors import InputError
 from flickerd.measure.settings import MeterSettings
 from flickerd.offline.analysis import Analysis
@@ -43,32 +44,29 @@ def write_report(
 def _from_store(
     store: StoredRecords, out: Path
 ) -> tuple[Iterable[Record], dict[str, PointInfo], str]:
-    """The records as a stream, the configured points among them, and the site."""
+    """The records as a stream, the points to show, and the site."""
     if out.resolve() == store.source.resolve() or out.name.startswith(FILE_NAME):
         raise InputError(f"The report would overwrite {out}. Give `out` a name ending in .html.")
-    config, until, points = store.config, store.until, {}
-    for card in config.card if config else ():
-        assert config
-        for point in config.points_on(card):
-            rate_hz = card.sample_rate_hz * card.oversample
-            points[point.name] = PointInfo.of(
-                MeterSettings.of_point(config, point, card, rate_hz, {})
-            )
-    points = {name: points[name] for name in store.points or points if name in points}
+    config, until = store.config, store.until
+    configured = {point.name: _info(config, point) for point in config.point} if config else {}
+    points = {name: configured.get(name, PointInfo()) for name in store.points or configured}
     records = (
         record
-        for record in replace(store, topics=STORED_TOPICS, points=store.points or tuple(points))
+        for record in replace(store, topics=STORED_TOPICS, points=tuple(points))
         # An interval that runs past the end holds flicker from outside the period.
         if until is None or record.end <= until or isinstance(record, Event)
     )
     if not (first := next(records, None)):
-        whose = ", ".join(store.points or points) or "any point"
-        fix = (
-            "Widen `since` and `until`"
-            if store.since or until
-            else "Let `flickerd run` measure first"
-        )
+        whose = ", ".join(points) or "any point"
+        narrowed = store.since or until
+        fix = "Widen `since` and `until`" if narrowed else "Let `flickerd run` measure first"
         raise InputError(
             f"The store in {store.directory} has nothing to report for {whose}. {fix}."
         )
     return chain([first], records), points, config.site if config else first.site
+
+
+def _info(config: Config, point: Point) -> PointInfo:
+    card = config.card_of(point)
+    rate_hz = card.sample_rate_hz * card.oversample
+    return PointInfo.of(MeterSettings.of_point(config, point, card, rate_hz, {}))

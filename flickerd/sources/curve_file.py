@@ -67,15 +67,18 @@ def _read(path: Path, what: str) -> str:
 
 def _cells(line: str) -> list[str]:
     """A comma separates only where nothing else does; otherwise it is a decimal sign."""
-    line = re.sub(r"\s+(?=[%(\[])", "", line.strip().lower().replace("\t", ";"))
+    # One space before a unit does not part it from its name or number, except in "1/min %".
+    line = re.sub(r"(?<!/min)(?<!/[hs]) (?=[%(\[])", "", line.strip().lower().replace("\t", ";"))
     bare = re.sub(r'"[^"]*"', "0", line)
     commas = "," in bare and not re.fullmatch(r"\S*\d +\d\S*", bare)
     cells = split(line, ";" if ";" in line else "," if commas else " ")
-    return [cell for cell in cells if cell]
+    return [cell.strip() for cell in cells if cell.strip()]
 
 
 def _number(cell: str) -> float | None:
-    value = None if "(" in cell else read_number(cell.removesuffix("%"), "," in cell)
+    """Here a space is not a thousands mark, nor a bracket a minus sign."""
+    cell = cell.removesuffix("%").strip()
+    value = None if set(cell) & set(" (") else read_number(cell, "," in cell)
     return value if value is not None and math.isfinite(value) else None
 
 
@@ -93,11 +96,9 @@ def _table(text: str, what: str) -> tuple[list[str], dict[float, float]]:
             if len(cells) == 2:
                 heading = [f"{above} {cell}" for above, cell in zip(heading, cells, strict=True)]
             elif len(cells) > 2:
-                heading = ["", ""]
-                unsplit = line.lower()
                 # It may be a title, or headings of several words with only spaces between them.
-                if re.search(r"(per |/ ?)(min|hour|sec)|%|percent", unsplit):
-                    heading[1] = "unclear"
+                units = (r"(per |/ ?)(min|hour|sec)", r"%|percent")
+                heading = ["unclear" if re.search(unit, line, re.I) else "" for unit in units]
             continue
         where = f"{what}, line {count}"
         rate, value = numbers if len(numbers) == 2 else (None, None)
@@ -118,7 +119,7 @@ def _table(text: str, what: str) -> tuple[list[str], dict[float, float]]:
             raise InputError(f"{where}: {rate:g} is listed twice, with different values. Keep one.")
         if cells[1].endswith("%"):
             heading[1] += "%"
-    if heading[1] == "unclear":
+    if "unclear" in heading:
         raise InputError(
             f"{what}: cannot tell which heading belongs to which column. "
             "Put a row such as 'hz,percent' just above the numbers."

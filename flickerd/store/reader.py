@@ -4,7 +4,7 @@ import heapq
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from pathlib import Path
 
@@ -54,11 +54,8 @@ def read_store(
 
     They come merged by time, each topic and point in `seq` order. No points means all.
     """
-    chosen, first, last = (
-        topics_in(topics, STORED_TOPICS),
-        moment("since", since),
-        moment("until", until),
-    )
+    chosen = topics_in(topics, STORED_TOPICS)
+    first, last = moment("since", since), moment("until", until)
     if first and last and last <= first:
         raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
     config = None if os.path.isdir(source) else load(Path(source))
@@ -66,10 +63,9 @@ def read_store(
     stored = StoredRecords(Path(source), config, chosen, names, first, last)
     known = [point.name for point in config.point] if config else []
     # A point that has left the configuration may still be in the store.
-    for name in (name for name in names if name not in known):
-        if not any(
-            read_json(StoredRecords(Path(source), config, STORED_TOPICS, (name,), None, None))
-        ):
+    everything = replace(stored, topics=STORED_TOPICS, since=None, until=None)
+    for name in names:
+        if name not in known and not any(read_json(replace(everything, points=(name,)))):
             choice = f" It has: {', '.join(known)}." if known else ""
             raise InputError(f"{source} has no point {name!r}.{choice}")
     return stored

@@ -173,13 +173,14 @@ def _path(style: str, x: Floats, y: Floats, upper: Floats, floor: int) -> str:
         return "".join(f"M{px:.0f} {py:.0f}{end}" for px, py in spots)
     # A break narrower than half a pixel could not be seen, and would let the path grow unbounded.
     breaks = (np.diff(drawn) > 1) & (np.abs(np.diff(x[drawn])) > 0.5)
-    runs = np.split(drawn, np.flatnonzero(breaks) + 1)
+    parts = np.split(drawn, np.flatnonzero(breaks) + 1)
     if style == "band":
         return "".join(
-            f"M{_points(x[run], y[run])} {_points(x[run][::-1], upper[run][::-1])}z" for run in runs
+            f"M{_points(x[part], y[part])} {_points(x[part][::-1], upper[part][::-1])}z"
+            for part in parts
         )
     # A value with no neighbour is drawn as a dash.
-    return "".join(f"M{_points(x[run], y[run])}" + "m-2 0h4" * (len(run) == 1) for run in runs)
+    return "".join(f"M{_points(x[part], y[part])}" + "m-2 0h4" * (len(part) == 1) for part in parts)
 
 
 def _points(x: Floats, y: Floats) -> str:

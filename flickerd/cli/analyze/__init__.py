@@ -90,8 +90,10 @@ def command(
         raise InputError("The topics cycles and live do not fit a table. Add --json.")
     with analysis.file_errors():
         plan = analysis.plan_for(files, options)
-        with progress("Metering", sum(series.files.rows for series in plan.series)) as advance:
-            measured = analysis.measure(plan, lambda note: say(note.line), advance)
+        with progress("Metering", sum(series.files.rows for series in plan.series)) as update:
+            measured = analysis.measure(
+                plan, lambda note: say(note.line), lambda n: update(advance=n)
+            )
             records = print_records(measured, options.topics, as_json, to_the_end=bool(report))
             analysis.write_any_report(plan, records)
             deque(records, maxlen=0)

@@ -8,26 +8,18 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Protocol
 
 from rich.console import Console
 
 from flickerd.cli.watch.lines import JsonLines, PlainLines
 from flickerd.cli.watch.screen import Screen
 from flickerd.client import Subscriber
-from flickerd.records import Flag, Flicker, Record
+from flickerd.records import Flag, Flicker
 
 REFRESH_S = 0.25
 LINGER_S = 0.5  # for the other points and phases of the last interval
 PATIENCE_S = 6.0
-
-
-class View(Protocol):
-    def add(self, record: Record) -> None: ...
-
-    def refresh(self, problem: str | None) -> None: ...
-
-    def close(self) -> None: ...
+View = JsonLines | PlainLines | Screen
 
 
 def choose_view(endpoint: str, json_topics: Collection[str] | None) -> View:

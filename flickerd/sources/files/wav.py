@@ -76,16 +76,16 @@ class Wav(Recording):
             self.rows = sound.frames
         self.check_channel_count(count)
         calibrated = subtype in ("FLOAT", "DOUBLE")
-        self.info = RecordingInfo(container, "stated" if calibrated else "uncalibrated", False)
+        self.info = RecordingInfo(
+            container, "stated" if calibrated else "uncalibrated", has_channel_names=False
+        )
         self._dtype = "float64" if subtype in ("DOUBLE", "PCM_32") else "float32"
         names = _ROLES.get(count) or [f"channel {k + 1}" for k in range(count)]
-        if not calibrated:
+        if calibrated:
+            self.channels = [FileChannel(n, {"v": "V", "i": "A"}.get(n[0], "")) for n in names]
+        else:
             self.channels = [FileChannel(name, "FS", full_scale=1.0) for name in names]
             self.warn("Integer samples are uncalibrated: values are fractions of full scale.")
-        else:
-            self.channels = [
-                FileChannel(name, {"v": "V", "i": "A"}.get(name[0], "")) for name in names
-            ]
         self._read_start()
 
     def chunk(self, name: bytes) -> bytes:

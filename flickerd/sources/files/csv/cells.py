@@ -102,7 +102,7 @@ class RowFormat:
     """How the rows of one file are written."""
 
     file: Recording
-    # A space stands for any run of white space.
+    # A space stands for any amount of white space.
     delimiter: str
     width: int
     decimal_comma: bool = False

@@ -45,7 +45,7 @@ class Csv(Timed):
             self._read_dates(words, body, hints)
         self.start_ns, self.dated = self._axis.origin_ns, self._axis.dated
         self.zoned = self._axis.zoned or any("utc" in columns[k].label.lower() for k in words)
-        # A named column may be empty at first. The header's own figures are no channels.
+        # A named column may be empty at first. A scope's "start" and "increment" are not channels.
         self._columns = [
             k
             for k, column in enumerate(columns)

@@ -7,6 +7,7 @@ last start time of a channel. A long recording needs none of those, so the layou
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -199,10 +200,7 @@ def _spans(
     else:
         sizes = [index.size for index in every]
         shares = [index.dtype.itemsize for index in every] if interleaved else sizes
-        offsets, total = [], 0
-        for share in shares:
-            offsets.append(total)
-            total += share
+        *offsets, total = accumulate(shares, initial=0)
         places = [
             (at, total if interleaved else i.dtype.itemsize)
             for at, i in zip(offsets, every, strict=True)

@@ -60,7 +60,7 @@ class Timed(Recording):
         def noted() -> Iterator[Rows]:
             for rows in self.timed_rows(range(len(self.channels))):
                 pieces.append(rows[1])
-                # No channel goes on: only the warnings about time are wanted.
+                # Pass on the times alone: `_evenly` is run only for its warnings.
                 yield rows[0], rows[1][:0]
 
         for _ in self._evenly(noted()):
