@@ -13,8 +13,11 @@ from flickerd.errors import InputError
 from flickerd.offline.analysis import measure
 from flickerd.offline.infer import MAX_WAVEFORM_HZ, Plan
 from flickerd.offline.options import AnalysisOptions
+from flickerd.offline.probe import EXCERPT_S, probe_excerpts
 from flickerd.records import Flicker
 from flickerd.sources.files.recording import FileChannel, Recording, RecordingInfo
+
+_EXCERPTS = 48
 
 
 class _Arrays(Recording):
@@ -62,8 +65,8 @@ def meter(
         raise InputError("give arrays of real numbers")
     if not MIN_RATE_HZ <= rate_hz <= MAX_WAVEFORM_HZ:
         raise InputError(f"rate_hz must be from {MIN_RATE_HZ} to {MAX_WAVEFORM_HZ:.0f}")
-    if not count:
-        raise InputError("v2 is silent, constant or without values: it has no samples")
+    level_v = _level_v(signals["v2"], rate_hz)
+    nominal_v = level_v if nominal_v is None else nominal_v
     names = {role: [role] if phases == 1 else [f"{role} {p}" for p in "abc"] for role in signals}
     rows = {name: signals[role][k] for role in signals for k, name in enumerate(names[role])}
     keywords = {"lamp_v": lamp_v, "nominal_v": nominal_v, "settle_s": settle_s}
@@ -73,3 +76,13 @@ def meter(
     except InputError as error:
         raise InputError(str(error).replace("`initial_ohm`", "`impedance_ohm`")) from None
     return [record for record in measure(plan, lambda _: None) if isinstance(record, Flicker)]
+
+
+def _level_v(v2: NDArray[Any], rate_hz: float) -> float:
+    """The first live phase's usual rms. DFL depends on it, so it is not rounded as a file's is."""
+    size = round(EXCERPT_S * rate_hz)
+    starts = np.linspace(0, max(v2.shape[1] - size, 0), _EXCERPTS).astype(int)
+    found = probe_excerpts((v2[:, k : k + size].astype(float) for k in starts), rate_hz, len(v2))
+    if not (live := [k for k in range(len(v2)) if found.has_mains(k)]):
+        raise InputError(f"v2 {found.describe(0)}, not 50 or 60 Hz mains: check it and rate_hz")
+    return found.level(live[0])

@@ -1,5 +1,6 @@
 """What each channel holds, judged from short excerpts spread over a recording."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.sources.files.concatenate import Joined
 
-_EXCERPT_S = 0.4
+EXCERPT_S = 0.4
 _EXCERPT_VALUES = 1 << 20
 # The second, closer look is for a recording that is dead nearly throughout.
 _EXCERPT_COUNTS = (48, 600)
@@ -77,17 +78,20 @@ def usual_level(levels: Floats) -> float:
 
 
 def probe(files: Joined) -> ChannelProbe:
-    rows = min(max(round(_EXCERPT_S * files.rate_hz), 8), _EXCERPT_VALUES // len(files.channels))
+    rows = min(max(round(EXCERPT_S * files.rate_hz), 8), _EXCERPT_VALUES // len(files.channels))
     for count in _EXCERPT_COUNTS:
         count = min(count, 32 * _EXCERPT_VALUES // (rows * len(files.channels)))
-        excerpts = (samples for samples in files.excerpts(count, rows) if samples.shape[1] >= 8)
-        tones = np.array([_tones(samples, files.rate_hz) for samples in excerpts], complex)
-        rms, tone_hz, phasor = tones.reshape(-1, 3, len(files.channels)).swapaxes(0, 1)
-        found = ChannelProbe(rms.real, tone_hz.real, phasor)
+        found = probe_excerpts(files.excerpts(count, rows), files.rate_hz, len(files.channels))
         live = max(found.live(k).sum() for k in range(len(files.channels)))
         if live >= min(6, len(found.rms)):
             break
     return found
+
+
+def probe_excerpts(excerpts: Iterable[Floats], rate_hz: float, channels: int) -> ChannelProbe:
+    tones = [_tones(samples, rate_hz) for samples in excerpts if samples.shape[1] >= 8]
+    table = np.array(tones, complex).reshape(-1, 3, channels)
+    return ChannelProbe(table[:, 0].real, table[:, 1].real, table[:, 2])
 
 
 def _tones(samples: Floats, rate_hz: float) -> tuple[Floats, Floats, Complexes]:

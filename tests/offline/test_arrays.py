@@ -35,6 +35,13 @@ def test_an_impedance_may_be_a_pair_and_may_not_be_zero():
             flickerd.meter(SINE, 1600, impedance_ohm=zero, **options)
 
 
+def test_dfl_rests_on_the_true_level_and_not_on_a_rounded_one():
+    i = SINE * (2 + np.sin(2 * np.pi * 8.8 * np.arange(len(SINE)) / 1600))
+    v2, options = 304.45 * np.sqrt(2) * SINE, {"i": i, "impedance_ohm": 1, "settle_s": 3}
+    (found,), (given,) = (flickerd.meter(v2, 1600, nominal_v=v, **options) for v in (None, 304.45))
+    assert found.dfl == pytest.approx(given.dfl, rel=1e-4)
+
+
 def test_a_dead_first_phase_leaves_the_others_metered():
     t = np.arange(40 * 1600) / 1600
     # Table 1: 0.25 % at 8.8 Hz is Pinst 1 for the 230 V lamp.

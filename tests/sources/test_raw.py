@@ -96,14 +96,14 @@ def test_analyze_gives_each_point_what_it_gave_live(tmp_path):
     record(tmp_path / "raw", card_blocks(240), file_s=7)
     result = analyze(tmp_path / "raw", config=tmp_path / "site.toml", settle_s=None)
     for point in site.point:
-        pipeline = Meter(MeterSettings.of_point(site, point, site.card[0], RATE_HZ, {}))
+        meter = Meter(MeterSettings.of_point(site, point, site.card[0], RATE_HZ, {}))
         rows = [CHANNELS.index(channel.channel) for channel in point.channels]
         scales = [[channel.scale] for channel in point.channels]
         live = [
             record
             for block in card_blocks(240)
-            for record in pipeline.push(replace(block, samples=block.samples[rows] * scales))
-        ] + pipeline.finish()
+            for record in meter.push(replace(block, samples=block.samples[rows] * scales))
+        ] + meter.finish()
         for topic in ("flicker", "event"):
             wanted = [r.model_dump(mode="json") for r in live if r.topic == topic]
             found = [r for r in result.of(topic) if r["point"] == point.name]

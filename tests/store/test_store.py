@@ -230,7 +230,7 @@ def test_a_locked_database_does_not_hold_up_the_writer(tmp_path):
         assert stored(tmp_path) == [1]
 
 
-def test_a_database_locked_at_the_start_loses_nothing_even_with_no_ledger(tmp_path):
+def test_a_database_locked_at_the_start_loses_nothing_even_with_no_sequence_file(tmp_path):
     fill(tmp_path, 2)
     (tmp_path / "last-seq").unlink()
     with closing(sqlite3.connect(tmp_path / "flickerd.db")) as other:

@@ -32,14 +32,14 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
     table: RowFormat
     columns: list[Column]
     # The lines above the first row of values.
     header: list[list[str]]
 
 
-def find_layout(file: Recording, head: str, further: list[str]) -> Layout:
+def find_layout(file: Recording, head: str, further: list[str]) -> CsvLayout:
     """`further` is lines from the rest of the file, in case its head is dead or empty."""
     lines = head.split("\n")
     filled = [line for line in lines if re.search(r"\d", line)]
@@ -78,7 +78,7 @@ def find_layout(file: Recording, head: str, further: list[str]) -> Layout:
                 f"no row of values was found in its first {MAX_HEADER_LINES} lines, which is the "
                 "limit for a header. Delete the lines above the table."
             )
-    return Layout(table, _columns(file, header, kinds, delimiter), header)
+    return CsvLayout(table, _columns(file, header, kinds, delimiter), header)
 
 
 def _delimiter(sample: list[str], lines: list[str]) -> str:

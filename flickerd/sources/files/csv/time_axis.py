@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from flickerd._base.blocks import NS, Floats
 from flickerd.sources.files.csv.cells import Cells, read_number
-from flickerd.sources.files.csv.layout import Column, Layout
+from flickerd.sources.files.csv.layout import Column, CsvLayout
 from flickerd.sources.files.timestamps.parse import NO_TIME, Stamp, read_stamps
 from flickerd.sources.files.units import kind_by_name, parse_unit, words_of
 
@@ -176,7 +176,7 @@ def _find_epoch(axis: TimeAxis, half_span: float, rows: int) -> None:
         axis.origin_ns = round(axis.origin * axis.unit_s * NS)
 
 
-def stated_rate(layout: Layout) -> float | None:
+def stated_rate(layout: CsvLayout) -> float | None:
     """A rate or a period in the header: after its label, or under it."""
     comma = layout.table.decimal_comma
     for cells, below in zip(layout.header, [*layout.header[1:], []], strict=False):
