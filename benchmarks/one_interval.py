@@ -1,4 +1,4 @@
-"""One whole ten-minute interval of a simulated circuit, through the production pipeline."""
+"""One whole ten-minute interval of a simulated circuit, through the production meter."""
 
 from datetime import UTC, datetime
 
@@ -23,11 +23,11 @@ def measure(scenario, signals, parts, lamp_v=120, start=TICK):
         settle_s=SETTLE_S,
         spectrum_parts=parts,
     )
-    pipeline, records, first = Meter(settings), [], 0
+    meter, records, first = Meter(settings), [], 0
     timebase = Timebase(SETTLE_S * RATE_HZ, to_ns(start), RATE_HZ)
     seconds = SETTLE_S + INTERVAL_S + 5
     for samples in Circuit(scenario).blocks(RATE_HZ, seconds, signals, noise=True):
-        records += pipeline.push(Block(samples, first, timebase))
+        records += meter.push(Block(samples, first, timebase))
         first += samples.shape[1]
-    records += pipeline.finish()
+    records += meter.finish()
     return tuple(next(r for r in records if r.topic == topic) for topic in ("flicker", "spectrum"))

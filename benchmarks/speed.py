@@ -39,18 +39,18 @@ def blocks(samples: Floats, block_s: float) -> list[tuple[int, Floats]]:
     return [(k, samples[:, k : k + size].copy()) for k in range(0, samples.shape[1], size)]
 
 
-def our_pipeline(parts: list[tuple[int, Floats]], *topics: str) -> None:
+def our_meter(parts: list[tuple[int, Floats]], *topics: str) -> None:
     settings = MeterSettings(
         rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=VOLTS, has_i=True, has_v1=True
     )
-    pipeline, timebase = Meter(settings), Timebase(0, START_NS, RATE_HZ)
-    pipeline.topics = frozenset(topics)
+    meter, timebase = Meter(settings), Timebase(0, START_NS, RATE_HZ)
+    meter.subscribe(topics)
     for first, samples in parts:
-        pipeline.push(Block(samples, first, timebase))
-    pipeline.finish()
+        meter.push(Block(samples, first, timebase))
+    meter.finish()
 
 
-def peer_pipeline(parts: list[tuple[int, Floats]]) -> None:
+def peer_meter(parts: list[tuple[int, Floats]]) -> None:
     u, i, clock = AcqBuffer(), AcqBuffer(), AcqBuffer(dtype=np.int64)
     system = PowerSystem(zcd_channel=u, input_samplerate=RATE_HZ, nominal_frequency=60, nper=12)
     system.add_phase(u_channel=u, i_channel=i)
@@ -65,14 +65,14 @@ def peer_pipeline(parts: list[tuple[int, Floats]]) -> None:
         system.process()
 
 
-def our_meter(parts: list[tuple[int, Floats]]) -> None:
+def our_flickermeter(parts: list[tuple[int, Floats]]) -> None:
     meter, classifier = Flickermeter(RATE_HZ, 60, 120), Classifier(1)
     for _, samples in parts:
         classifier.add(meter.push(samples[:1]).pinst)
     classifier.pst(0)
 
 
-def peer_meter(parts: list[tuple[int, Floats]], half_cycle_rms: list[Floats]) -> None:
+def peer_flickermeter(parts: list[tuple[int, Floats]], half_cycle_rms: list[Floats]) -> None:
     meter = VoltageFluctuation(samplerate=RATE_HZ, nominal_volt=VOLTS, nominal_freq=60)
     for (first, samples), rms in zip(parts, half_cycle_rms, strict=True):
         meter.process(first, rms, samples[0])
@@ -106,14 +106,14 @@ def main() -> None:
         record = ["record", "--scenario", "two-furnaces", "--seconds", str(FILE_S), str(wav)]
         subprocess.run([sys.executable, "-m", "hwsim", *record], check=True, capture_output=True)
         jobs = {
-            "peer, 10 s": (SECONDS, lambda: peer_pipeline(long)),
-            "peer, 0.1 s": (SECONDS, lambda: peer_pipeline(short)),
-            "peer's meter": (SECONDS, lambda: peer_meter(long, rms)),
+            "peer, 10 s": (SECONDS, lambda: peer_meter(long)),
+            "peer, 0.1 s": (SECONDS, lambda: peer_meter(short)),
+            "peer's meter": (SECONDS, lambda: peer_flickermeter(long, rms)),
             "analyze": (FILE_S, lambda: analyze(wav)),
-            "0.1 s": (SECONDS, lambda: our_pipeline(short)),
-            "0.1 s, live": (SECONDS, lambda: our_pipeline(short, "live")),
-            "0.1 s, cycles": (SECONDS, lambda: our_pipeline(short, "live", "cycles")),
-            "meter": (SECONDS, lambda: our_meter(long)),
+            "0.1 s": (SECONDS, lambda: our_meter(short)),
+            "0.1 s, live": (SECONDS, lambda: our_meter(short, "live")),
+            "0.1 s, cycles": (SECONDS, lambda: our_meter(short, "live", "cycles")),
+            "meter": (SECONDS, lambda: our_flickermeter(long)),
         }
         # Taking turns spreads the machine's moods over both.
         rounds = [{k: s / cpu_s(job) for k, (s, job) in jobs.items()} for _ in range(repeats)]
@@ -122,7 +122,7 @@ def main() -> None:
     print("| Measure | flickerd, × real time | pqopen-lib | Ratio |\n|---|---|---|---|")
     for label, ours, peer in (
         ("`flickerd analyze`, the whole process, 4 h of v1, v2, i", "analyze", "peer, 10 s"),
-        ("The pipeline in 0.1 s blocks", "0.1 s", "peer, 0.1 s"),
+        ("The meter in 0.1 s blocks", "0.1 s", "peer, 0.1 s"),
         ("The same, with a subscriber to `live`", "0.1 s, live", "peer, 0.1 s"),
         ("The same, with `cycles` too", "0.1 s, cycles", "peer, 0.1 s"),
         ("The flickermeter alone, in 10 s blocks", "meter", "peer's meter"),

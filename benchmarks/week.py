@@ -1,4 +1,4 @@
-"""A simulated week of two furnaces, through the pipeline and the store into `flickerd report`.
+"""A simulated week of two furnaces, through the meter and the store into `flickerd report`.
 
     python benchmarks/week.py DIRECTORY
 
@@ -63,7 +63,7 @@ LABELS = {
 
 def simulate(config_path: Path, days: float) -> None:
     config = load(config_path)
-    pipeline = Meter(MeterSettings.of_point(config, config.point[0], config.card[0], RATE_HZ, {}))
+    meter = Meter(MeterSettings.of_point(config, config.point[0], config.card[0], RATE_HZ, {}))
     circuit = Circuit(catalog.load("two-furnaces", CHANGES, seed=1))
     timebase = Timebase(SETTLE_S * RATE_HZ, to_ns(MONDAY), RATE_HZ)
     store = Store(config.store.directory, config.site)
@@ -72,12 +72,12 @@ def simulate(config_path: Path, days: float) -> None:
     for number, samples in enumerate(blocks):
         at_s = number * BLOCK_S
         if at_s not in NO_CARD_S and (
-            records := pipeline.push(Block(samples, at_s * RATE_HZ, timebase))
+            records := meter.push(Block(samples, at_s * RATE_HZ, timebase))
         ):
             store.add(records, {})
         if at_s % DAY_S == 0:
             print(f"day {at_s // DAY_S} of {days:g}", file=sys.stderr, flush=True)
-    store.add(pipeline.finish(), {})
+    store.add(meter.finish(), {})
     store.close()
 
 

@@ -13,9 +13,12 @@ from flickerd.errors import InputError
 __all__ = [
     "STORED_TOPICS",
     "TOPICS",
+    "Caution",
     "Cycles",
     "Direction",
     "Event",
+    "EventKind",
+    "Flag",
     "Flicker",
     "Header",
     "Impedance",
@@ -60,6 +63,8 @@ class Caution(StrEnum):
 
 
 class EventKind(StrEnum):
+    """What an `event` record reports."""
+
     MISSED_SAMPLES = "missed_samples"
     GAP = "gap"
     DIP = "dip"
@@ -89,6 +94,8 @@ def _null(description: str) -> Any:
 
 
 class Part(BaseModel):
+    """The base of every record, and of every object inside one."""
+
     # A later release may add fields, and an older subscriber must keep them.
     model_config = ConfigDict(
         extra="allow",
@@ -135,11 +142,15 @@ class Impedance(Part):
 
 
 class Line(Part):
+    """The impedance of the feeder between v1 and v2."""
+
     r_ohm: float = Field(description="Resistance")
     x_ohm: float = Field(description="Reactance")
 
 
 class Referred(Part):
+    """Flicker on the far side of a transformer."""
+
     dfl: float | None = _null("Times the transfer coefficient")
     emission: float | None = _null("Times the transfer coefficient")
     tfl: float | None = _null("`dfl` and `background_pst`, by the cubic law")
@@ -195,7 +206,7 @@ class Plt(Header):
 
 
 class Event(Header):
-    """Each kind fills the details that it has."""
+    """Something that happened. Each kind fills the details that it has."""
 
     topic: Literal["event"] = "event"
     kind: str = Field(description="Such as `gap` or `dip`; later releases may add kinds")
@@ -217,7 +228,7 @@ class Event(Header):
 
 
 class Spectrum(Header):
-    """A part that is switched off is null."""
+    """What kind of flicker one interval had. A part that is switched off is null."""
 
     topic: Literal["spectrum"] = "spectrum"
     components: list[float] | None = _null("Volts rms in each 5 Hz bin")

@@ -9,13 +9,13 @@ from flickerd.client import Subscriber, _catchup
 from flickerd.errors import InputError
 from flickerd.records import Flicker
 from tests.support.docs import blocks
-from tests.support.outputs import Station, event, flicker, outlet_config, status, unused_address
+from tests.support.outputs import Station, event, flicker, outputs_config, status, unused_address
 
 
 @pytest.fixture
 def station(tmp_path, monkeypatch):
     monkeypatch.setattr(_catchup, "PAGE_RECORDS", 3)
-    return Station(outlet_config(tmp_path / "store"))
+    return Station(outputs_config(tmp_path / "store"))
 
 
 def subscriber(station, **options):
@@ -32,7 +32,7 @@ def take(records, count, field="seq"):
 
 def unheard(station, *records):
     """Stored, but lost on the way to every subscriber."""
-    station.call(lambda outlet: outlet._store.add(records, {}))
+    station.call(lambda outputs: outputs._store.add(records, {}))
 
 
 def test_with_no_query_endpoint_it_gives_the_chosen_topics_and_points(station):

@@ -5,10 +5,9 @@ import pytest
 
 from flickerd import records
 from flickerd.errors import InputError
-from flickerd.service.publish.metrics import EVENT_KINDS
 from flickerd.service.supervisor.card import COUNTERS
 from tests.support.docs import ROOT
-from tests.support.outputs import Station, flicker, outlet_config
+from tests.support.outputs import Station, flicker, outputs_config
 
 
 def test_the_json_schemas_are_current():
@@ -22,8 +21,8 @@ def test_the_manual_names_every_field_counter_and_event_kind(tmp_path):
     manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("messages", "spectrum"))
     models = (*get_args(records.Record), records.Impedance, records.Line, records.Referred)
     names = {field.alias or name for m in models for name, field in m.model_fields.items()}
-    with Station(outlet_config(tmp_path)) as station:
-        names |= {*station.call(lambda outlet: outlet.counters), *COUNTERS, *EVENT_KINDS}
+    with Station(outputs_config(tmp_path)) as station:
+        names |= {*station.call(lambda outputs: outputs.counters), *COUNTERS, *records.EventKind}
     assert {name for name in names if f"`{name}`" not in manual} == set()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from flickerd._base.blocks import Floats, Timebase
-from flickerd.measure.dsp.layout import Layout
+from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.flicker.flickermeter import FlickerSignals
 from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.settings import MeterSettings
@@ -44,8 +44,8 @@ class Chain(ABC):
     """A signal path, from a point's samples to cycle values and Pinst."""
 
     # The rows of a block, and those of Pinst, which are named after the fields that they fill.
-    inputs: Layout
-    metered: Layout
+    inputs: RowLayout
+    metered: RowLayout
     pinst_hz: float
     # How many samples the results trail by.
     lag = 0

@@ -13,8 +13,7 @@ from flickerd.measure.checks.dips import Disturbances
 from flickerd.measure.flicker.flickermeter import START_S
 from flickerd.measure.intervals.calendar import Interval, tick_before
 from flickerd.measure.intervals.clock import IntervalClock
-from flickerd.measure.intervals.events import EventLog, Occurrence, gap, missed_samples
-from flickerd.measure.intervals.limits import exceedances
+from flickerd.measure.intervals.events import EventLog, Occurrence, exceedances, gap, missed_samples
 from flickerd.measure.intervals.long_term import LongTerm
 from flickerd.measure.intervals.short_term import IntervalAccumulator, finalise
 from flickerd.measure.rms import RmsChain
@@ -40,8 +39,7 @@ class Meter:
     """
 
     def __init__(self, settings: MeterSettings, state: Mapping[str, Any] | None = None) -> None:
-        # Which of "cycles" and "live" to make. May be assigned at any time.
-        self.topics: frozenset[str] = frozenset()
+        self._topics: frozenset[str] = frozenset()
         self._settings = settings
         self._saved = saved = state if state and state.get("version") == STATE_VERSION else {}
         self._chain: Chain = (
@@ -71,6 +69,10 @@ class Meter:
     def warnings(self) -> list[str]:
         """What is wrong with the wiring now."""
         return self._chain.warnings
+
+    def subscribe(self, topics: Iterable[str]) -> None:
+        """From now on, makes those of `cycles` and `live` that are among `topics`."""
+        self._topics = frozenset(topics)
 
     def push(self, block: Block) -> list[Record]:
         """Takes the next samples, with rows as `MeterSettings` lays them out."""
@@ -152,7 +154,7 @@ class Meter:
             self._open_run(piece)
         buffer, lag = self._buffer, self._chain.lag
         buffer.add(piece.samples, piece.first)
-        period_ns = NS if "live" in self.topics else _STOP_NS
+        period_ns = NS if "live" in self._topics else _STOP_NS
         while True:
             stop_ns = tick_before(self._clock.now_ns, period_ns) + period_ns
             stop_ns = min(stop_ns, self._clock.next_edge_ns)
@@ -164,9 +166,9 @@ class Meter:
         # Small blocks come in real time, and are gathered for a second: each pass has a fixed cost.
         second = self._settings.rate_hz
         due = piece.samples.shape[1] < 2 * second and len(buffer) >= second
-        if due or "cycles" in self.topics or len(buffer) >= _MOST_SAMPLES:
+        if due or "cycles" in self._topics or len(buffer) >= _MOST_SAMPLES:
             self._work(buffer.end)
-            if "live" not in self.topics:
+            if "live" not in self._topics:
                 self._advance(min(self._timebase.utc_ns(buffer.end - lag), stop_ns - 1))
 
     def _open_run(self, piece: Piece) -> None:
@@ -186,7 +188,7 @@ class Meter:
 
     def _measure(self, samples: Floats, first: int) -> None:
         self._accounted_ns = self._timebase.utc_ns(self._buffer.first)
-        step = self._chain.push(samples, first, self._timebase, self.topics)
+        step = self._chain.push(samples, first, self._timebase, self._topics)
         self._out += step.records
         self._note(step.ended)
         if measured := step.measured:
@@ -200,7 +202,7 @@ class Meter:
 
     def _at_stop(self, stop_ns: int) -> None:
         at_edge = stop_ns == self._clock.next_edge_ns
-        if "live" in self.topics and stop_ns % NS == 0:
+        if "live" in self._topics and stop_ns % NS == 0:
             so_far = self._accumulator.so_far(self._settings) if self.settled else None
             self._out += self._chain.live(stop_ns, so_far)
         self._advance(stop_ns)

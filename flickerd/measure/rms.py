@@ -15,7 +15,7 @@ from flickerd.measure.attribution.dfl import EquivalentVoltage
 from flickerd.measure.attribution.impedance.base import Fixed
 from flickerd.measure.chain import Chain, ChainOutput, Measured
 from flickerd.measure.dsp.fir import Fir
-from flickerd.measure.dsp.layout import Layout
+from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.flicker.flickermeter import Flickermeter, pinst_hz
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Flicker, Record
@@ -52,8 +52,8 @@ class RmsChain(Chain):
     def __init__(self, settings: MeterSettings) -> None:
         super().__init__(settings)
         phases, powers = settings.phases, settings.phases * settings.has_i
-        self.inputs = Layout(v2_rms=phases, p_w=powers, q_var=powers)
-        self.metered = Layout(pst_from_rms=phases, tfl=phases, dfl=powers)
+        self.inputs = RowLayout(v2_rms=phases, p_w=powers, q_var=powers)
+        self.metered = RowLayout(pst_from_rms=phases, tfl=phases, dfl=powers)
         self._log_hz = settings.mains_hz * round(settings.rate_hz / settings.mains_hz)
         self._factor = _PER_CYCLE * settings.mains_hz // self._log_hz
         self.pinst_hz = pinst_hz(settings.rate_hz * self._factor, settings.mains_hz)

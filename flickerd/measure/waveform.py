@@ -19,7 +19,7 @@ from flickerd.measure.chain import Chain, ChainOutput, Measured, PhaseFields
 from flickerd.measure.checks.screening import Screening
 from flickerd.measure.dsp.cycles import CycleMeter, WholeCycles
 from flickerd.measure.dsp.fir import Differentiator, RateChange
-from flickerd.measure.dsp.layout import Layout
+from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.dsp.phasors import Phasors, positive_sequence
 from flickerd.measure.flicker.flickermeter import Flickermeter, pinst_hz
 from flickerd.measure.intervals.events import Occurrence
@@ -43,10 +43,10 @@ class WaveformChain(Chain):
         super().__init__(settings)
         phases, names = settings.phases, len(settings.phase_names)
         i, v1 = phases * settings.has_i, phases * settings.has_v1
-        self.inputs = Layout(v2=phases, i=i, v1=v1)
+        self.inputs = RowLayout(v2=phases, i=i, v1=v1)
         # At the working rate there is also d = (di/dt)/ω.
-        self._signals = Layout(v2=phases, i=i, v1=v1, d=i)
-        self.metered = Layout(
+        self._signals = RowLayout(v2=phases, i=i, v1=v1, d=i)
+        self.metered = RowLayout(
             pst=phases, pst_i=i, pst_v1=v1, pst_drop=v1, tfl=names, dfl=names * settings.has_i
         )
         self._change = _to_working_rate(settings)

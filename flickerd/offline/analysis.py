@@ -112,7 +112,7 @@ def _measure(
     channels = list(dict.fromkeys(k for job in series.jobs for k in job.channels))
     meters = [(job, Meter(job.settings)) for job in series.jobs]
     for _, meter in meters:
-        meter.topics = options.topics
+        meter.subscribe(options.topics)
     wiring: dict[str, None] = {}
     span_s = 0.0
 

@@ -1,7 +1,7 @@
 """How a child process starts: `python -m flickerd.service.child ROLE [CARD] PARENT FD`.
 
 It is a fresh interpreter, because the driver is not fork-safe, and it imports only its own role.
-Its job is the first message on the channel FD.
+Its job is the first message on the pipe FD.
 """
 
 import ctypes

@@ -1,4 +1,4 @@
-"""The worker process: takes blocks from every card's queue, and runs each point's pipeline."""
+"""The worker process: takes blocks from every card's queue, and runs each point's meter."""
 
 import ctypes
 import select
@@ -20,15 +20,15 @@ from flickerd.service.ipc.messages import (
     Idle,
     PointFailed,
     PointReport,
-    Reconfigure,
     Results,
     Samples,
-    State,
+    SavedState,
     Stop,
     Topics,
     WorkerJob,
 )
 from flickerd.service.ipc.pipe import MessagePipe
+from flickerd.service.system.backoff import Backoff
 
 # The filters start in steady state, so a point that has settled once needs no more than this.
 RESUME_SETTLE_S = 5.0
@@ -40,11 +40,10 @@ _libc = ctypes.CDLL(None)
 
 
 class PointRunner:
-    """One point's share of a card's blocks, and its pipeline, which the first block starts."""
+    """One point's meter, which the first block starts, and its share of a card's channels."""
 
     def __init__(self, job: WorkerJob, card: Card, point: Point) -> None:
         self.name = point.name
-        self.topics: frozenset[str] = frozenset()
         self._config, self._card, self._point = job.config, card, point
         self._curves = job.curves[point.name]
         inputs = job.config.inputs_of(card)
@@ -52,29 +51,30 @@ class PointRunner:
         self._scales = np.array([[c.scale] for c in point.channels])
         self._state = job.states.get(point.name)
         self._has_settled = point.name in job.settled
-        self._pipeline: Meter | None = None
-        self._rate_hz = self._settle_s = self._queued_s = self._retry_at = 0.0
+        self._meter: Meter | None = None
+        self._rate_hz = self._settle_s = self._queued_s = 0.0
+        self._backoff = Backoff(RETRY_POINT_S)
 
-    def take(self, message: Samples | Idle | Stop) -> list[Record]:
+    def take(self, message: Samples | Idle | Stop, topics: frozenset[str]) -> list[Record]:
         if isinstance(message, Samples):
-            return self._push(message)
-        if not self._pipeline:
+            return self._push(message, topics)
+        if not self._meter:
             return []
         if isinstance(message, Idle):
-            return self._pipeline.idle(message.now_ns)
-        return self._pipeline.finish()
+            return self._meter.idle(message.now_ns)
+        return self._meter.finish()
 
-    def _push(self, message: Samples) -> list[Record]:
-        if time.monotonic() < self._retry_at:
+    def _push(self, message: Samples, topics: frozenset[str]) -> list[Record]:
+        if self._backoff.remaining_s:
             return []
-        if not self._pipeline or message.rate_hz != self._rate_hz:
-            self._pipeline = self._start(message.rate_hz)
-        pipeline, block = self._pipeline, message.block
+        if not self._meter or message.rate_hz != self._rate_hz:
+            self._meter = self._start(message.rate_hz)
+        meter, block = self._meter, message.block
         self._queued_s = (time.monotonic_ns() - message.read_at_steady_ns) / NS
-        pipeline.topics = self.topics
-        records = pipeline.note_missed(block.first, message.lost) if message.lost else []
-        records += pipeline.push(replace(block, samples=block.samples[self._rows] * self._scales))
-        self._has_settled |= pipeline.settled
+        meter.subscribe(topics)
+        records = meter.note_missed(block.first, message.lost) if message.lost else []
+        records += meter.push(replace(block, samples=block.samples[self._rows] * self._scales))
+        self._has_settled |= meter.settled
         return records
 
     def _start(self, rate_hz: float) -> Meter:
@@ -92,28 +92,31 @@ class PointRunner:
     def reconfigure(self, config: Config) -> None:
         self._config = config
         self._point = next(point for point in config.point if point.name == self.name)
-        if self._pipeline:
-            self._pipeline.reconfigure(self._settings())
+        if self._meter:
+            self._meter.reconfigure(self._settings())
 
     def abandon(self) -> None:
-        """Drops a pipeline that has raised. A later block starts another."""
-        if not self._pipeline or not self._pipeline.settled:
+        """Drops a meter that has raised. A later block starts another."""
+        if not self._meter or not self._meter.settled:
             # The state that it started from may be the cause.
             self._state = None
-        self._pipeline, self._retry_at = None, time.monotonic() + RETRY_POINT_S
+        self._meter = None
+        self._backoff.failed()
 
-    def state(self) -> State | None:
-        if self._pipeline:
-            self._state = self._pipeline.state()
+    def state(self) -> SavedState | None:
+        if self._meter:
+            self._state = self._meter.state()
         return self._state
 
     def report(self) -> PointReport | None:
-        if not self._pipeline:
+        if not self._meter:
             return None
-        return PointReport(self._pipeline.settled, tuple(self._pipeline.warnings), self._queued_s)
+        return PointReport(self._meter.settled, tuple(self._meter.warnings), self._queued_s)
 
 
 class Worker:
+    """The worker's loop over the supervisor's pipe and every card's queue."""
+
     def __init__(self, job: WorkerJob, supervisor: MessagePipe) -> None:
         self._supervisor = supervisor
         self._queues = {
@@ -123,30 +126,30 @@ class Worker:
             for card in job.config.card
         }
         self._points = [point for points in self._queues.values() for point in points]
+        self._topics: Mapping[str, frozenset[str]] = {}
         self._report_at = self._state_at = 0.0
         self._reported: Mapping[str, PointReport] = {}
 
     def run(self) -> None:
-        channels = {channel.fileno(): channel for channel in (self._supervisor, *self._queues)}
+        pipes = {pipe.fileno(): pipe for pipe in (self._supervisor, *self._queues)}
         poll = select.poll()
-        for descriptor in channels:
+        for descriptor in pipes:
             poll.register(descriptor, select.POLLIN)
         stopping = False
         while True:
             timeout_ms = 0 if stopping else REPORT_EVERY_S * 1000
-            ready = [channels[descriptor] for descriptor, _ in poll.poll(timeout_ms)]
+            ready = [pipes[descriptor] for descriptor, _ in poll.poll(timeout_ms)]
             if stopping and not ready:
                 break
-            for channel in ready:
-                message = channel.receive()
+            for pipe in ready:
+                message = pipe.receive()
                 if isinstance(message, Samples | Idle):
-                    self._feed(self._queues[channel], message)
+                    self._feed(self._queues[pipe], message)
                 elif isinstance(message, Topics):
+                    self._topics = message.by_point
+                elif isinstance(message, Config):
                     for point in self._points:
-                        point.topics = message.by_point[point.name]
-                elif isinstance(message, Reconfigure):
-                    for point in self._points:
-                        point.reconfigure(message.config)
+                        point.reconfigure(message)
                 elif isinstance(message, Stop):
                     stopping = True
             self._report_if_due()
@@ -162,7 +165,7 @@ class Worker:
         changed = []
         for point in points:
             try:
-                made = point.take(message)
+                made = point.take(message, self._topics.get(point.name, frozenset()))
             except Exception:
                 # A defect that one point's signal brings out must not cost the others their data.
                 point.abandon()
@@ -196,7 +199,7 @@ def _return_free_memory() -> None:
         trim(ctypes.c_size_t(0))
 
 
-def _states(points: list[PointRunner]) -> dict[str, State]:
+def _states(points: list[PointRunner]) -> dict[str, SavedState]:
     return {point.name: state for point in points if (state := point.state()) is not None}
 
 

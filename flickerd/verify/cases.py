@@ -28,7 +28,7 @@ PINST_SETTLE_S, PINST_MEASURE_S = 20.0, 10.0
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
-    """It passes if the quantity lies from `low` to `high`."""
+    """One test point. It passes if the quantity lies from `low` to `high`."""
 
     system: System
     point: str

@@ -1,10 +1,10 @@
-"""Plays test cases through the pipeline that the service and `analyze` use."""
+"""Plays test cases through the meter that the service and `analyze` use."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-from flickerd._base.blocks import Block, Timebase
+from flickerd._base.blocks import Block, Floats, Timebase
 from flickerd.measure.intervals.calendar import INTERVAL_NS
 from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings
@@ -12,9 +12,13 @@ from flickerd.records import Flicker, Record
 from flickerd.verify import waveforms as signals
 from flickerd.verify.cases import Case, tone_pairs
 
+# Samples, (1, count), and how many were lost just before them.
+Read = tuple[Floats, int]
 
-@dataclass(frozen=True)
-class Result:
+
+class Result(NamedTuple):
+    """What the meter read for one case."""
+
     case: Case
     measured: float | None
 
@@ -47,8 +51,9 @@ class Result:
 def run(case: Case) -> Result:
     if case.quantity == "bandwidth_hz":
         return Result(case, _bandwidth_hz(case))
-    record = _interval(case)
-    return Result(case, getattr(record, case.quantity, None))
+    waves = signals.stream(case.signal, case.rate_hz, case.settle_s + case.measure_s)
+    reads = ((math.sqrt(2) * case.system.lamp_v * wave[None], 0) for wave in waves)
+    return play(case, Meter(settings_of(case)), case.rate_hz, reads)[0]
 
 
 def _bandwidth_hz(case: Case) -> float | None:
@@ -60,24 +65,33 @@ def _bandwidth_hz(case: Case) -> float | None:
     return highest_hz
 
 
-def _interval(case: Case) -> Flicker | None:
-    """The record of the interval that begins when the case has settled."""
+def settings_of(case: Case) -> MeterSettings:
     lamp_v, mains_hz = case.system
-    pipeline = Meter(
-        MeterSettings(
-            rate_hz=case.rate_hz,
-            oversample=case.oversample,
-            mains_hz=mains_hz,
-            lamp_v=lamp_v,
-            nominal_v=lamp_v,
-            settle_s=case.settle_s,
-        )
+    return MeterSettings(
+        rate_hz=case.rate_hz,
+        oversample=case.oversample,
+        mains_hz=mains_hz,
+        lamp_v=lamp_v,
+        nominal_v=lamp_v,
+        settle_s=case.settle_s,
     )
-    timebase = Timebase(round(case.settle_s * case.rate_hz), INTERVAL_NS, case.rate_hz)
+
+
+def play(
+    case: Case, meter: Meter, rate_hz: float, reads: Iterable[Read]
+) -> tuple[Result, list[Record]]:
+    """Meters the interval that begins when the case has settled."""
+    timebase = Timebase(round(case.settle_s * rate_hz), INTERVAL_NS, rate_hz)
+    total = round((case.settle_s + case.measure_s) * rate_hz)
     records: list[Record] = []
     first = 0
-    for wave in signals.stream(case.signal, case.rate_hz, case.settle_s + case.measure_s):
-        records += pipeline.push(Block(math.sqrt(2) * lamp_v * wave[None], first, timebase))
-        first += len(wave)
-    records += pipeline.finish()
-    return next((record for record in records if isinstance(record, Flicker)), None)
+    for samples, lost in reads:
+        first += lost
+        records += meter.note_missed(first, lost) if lost else []
+        records += meter.push(Block(samples[:, : max(total - first, 0)], first, timebase))
+        first += samples.shape[1]
+        if first >= total:
+            break
+    records += meter.finish()
+    interval = next((record for record in records if isinstance(record, Flicker)), None)
+    return Result(case, getattr(interval, case.quantity, None)), records

@@ -1,27 +1,27 @@
-"""Plays one of the standard's test points through a card and the production pipeline."""
+"""Plays one of the standard's test points through a card and the production meter."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from flickerd._base.blocks import Block, Floats, Timebase
+from flickerd._base.blocks import Floats
 from flickerd.config.schema import Card, Grid
 from flickerd.errors import FlickerdError, InputError
 from flickerd.measure.checks.wiring import survey
 from flickerd.measure.flicker import iec_tables as iec
-from flickerd.measure.intervals.calendar import INTERVAL_NS
 from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings
-from flickerd.records import Event, Flicker, Live, Record
+from flickerd.records import Event, EventKind, Live, Record
 from flickerd.sources.card.lock import card_lock
 from flickerd.sources.card.player import playing
-from flickerd.sources.card.reader import CardReader, Reading
+from flickerd.sources.card.reader import CardReader
 from flickerd.verify.cases import TABLES, Case
-from flickerd.verify.qualify import Result
+from flickerd.verify.qualify import Read, Result, play, settings_of
 
 # By table: its points, the one that is played by default, their unit and the standard's tolerance.
 _TABLES = {
@@ -34,8 +34,9 @@ PEAK_OF_RANGE = 0.7
 _MOST_LEVEL_ERROR = 0.05
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
+    """What a selftest found."""
+
     result: Result
     rate_hz: float
     rms_v: float
@@ -73,31 +74,30 @@ def run(
         reader = stack.enter_context(closing(CardReader(card, [input_])))
         reader.open()
 
-        def readings() -> Iterator[Reading]:
+        def readings() -> Iterator[Read]:
             while True:
                 reading = reader.read()
                 end = reading.first + reading.samples.shape[1]
                 if player:
                     player.keep_ahead_of(end)
                 progress(end / reader.rate_hz)
-                yield reading
+                yield reading.samples, reading.lost
 
-        settings = MeterSettings(
-            rate_hz=reader.rate_hz,
+        rate_hz, stream = reader.rate_hz, readings()
+        settings = replace(
+            settings_of(case),
+            rate_hz=rate_hz,
             oversample=card.oversample,
-            mains_hz=case.system.mains_hz,
-            lamp_v=case.system.lamp_v,
             nominal_v=peak_v / math.sqrt(2),
-            settle_s=case.settle_s,
             full_scale=(card.range_v,),
         )
-        stream = readings()
-        opening: list[Reading] = []
-        while sum(reading.samples.size for reading in opening) < reader.rate_hz:
+        opening: list[Read] = []
+        while sum(samples.size for samples, _ in opening) < rate_hz:
             opening.append(next(stream))
-        rms_v = _level_v(np.hstack([r.samples for r in opening]), settings, input_, output)
-        records = _meter(chain(opening, stream), case, replace(settings, nominal_v=rms_v))
-    return _judge(records, case, reader.rate_hz, rms_v)
+        rms_v = _level_v(np.hstack([samples for samples, _ in opening]), settings, input_, output)
+        meter = Meter(replace(settings, nominal_v=rms_v))
+        meter.subscribe(["live"])
+        return _judge(*play(case, meter, rate_hz, chain(opening, stream)), rate_hz, rms_v)
 
 
 def _level_v(samples: Floats, settings: MeterSettings, input_: str, output: str | None) -> float:
@@ -119,28 +119,11 @@ def _level_v(samples: Floats, settings: MeterSettings, input_: str, output: str 
     return rms_v
 
 
-def _meter(readings: Iterator[Reading], case: Case, settings: MeterSettings) -> list[Record]:
-    pipeline = Meter(settings)
-    pipeline.topics = frozenset({"live"})
-    timebase = Timebase(round(case.settle_s * settings.rate_hz), INTERVAL_NS, settings.rate_hz)
-    total = round((case.settle_s + case.measure_s) * settings.rate_hz)
-    records: list[Record] = []
-    for reading in readings:
-        if reading.lost:
-            records += pipeline.note_missed(reading.first, reading.lost)
-        block = Block(reading.samples[:, : max(total - reading.first, 0)], reading.first, timebase)
-        records += pipeline.push(block)
-        if block.end >= total:
-            break
-    return records + pipeline.finish()
-
-
-def _judge(records: list[Record], case: Case, rate_hz: float, rms_v: float) -> Outcome:
-    interval = next((record for record in records if isinstance(record, Flicker)), None)
-    result = Result(case, getattr(interval, case.quantity, None))
+def _judge(result: Result, records: list[Record], rate_hz: float, rms_v: float) -> Outcome:
+    case = result.case
     events = [record for record in records if isinstance(record, Event)]
     failures = []
-    if losses := [event for event in events if event.kind == "missed_samples"]:
+    if losses := [event for event in events if event.kind == EventKind.MISSED_SAMPLES]:
         tests = " and ".join(sorted({str(event.test) for event in losses}))
         failures.append(
             f"samples were dropped (missed_samples events: {sum(e.count for e in losses)}, by the "

@@ -1,7 +1,7 @@
 """Reads a card for a moment, to see what is wired to each point."""
 
 from contextlib import closing
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from flickerd.sources.card.reader import CardReader
 SURVEY_S = 2
 
 
-@dataclass(frozen=True)
-class PointSurvey:
+class PointSurvey(NamedTuple):
+    """What a card's inputs show for one point."""
+
     point: Point
     settings: MeterSettings
     survey: WiringReading

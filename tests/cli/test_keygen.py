@@ -11,7 +11,7 @@ from flickerd.cli.keygen import command
 from flickerd.errors import InputError
 from flickerd.service.publish import security
 from tests.support.docs import blocks
-from tests.support.outputs import outlet_config
+from tests.support.outputs import outputs_config
 
 
 def test_it_writes_a_pair_that_pyzmq_reads_with_a_private_secret(tmp_path, capsys):
@@ -52,4 +52,4 @@ def test_the_manuals_keys_and_settings_pass_the_check(tmp_path, monkeypatch):
     for line in blocks("docs/security.md", "sh")[0].splitlines():
         command(tmp_path / shlex.split(line)[-1])
     (settings,) = map(tomllib.loads, blocks("docs/security.md", "toml"))
-    assert security.check(outlet_config(tmp_path, **settings)) == []
+    assert security.check(outputs_config(tmp_path, **settings)) == []

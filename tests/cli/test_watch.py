@@ -12,7 +12,7 @@ from rich.console import Console
 from flickerd.cli.watch import screen as watch_screen
 from flickerd.cli.watch.screen import Screen
 from flickerd.records import Impedance, Live, Plt
-from tests.support.outputs import INTERVAL, START, Station, event, flicker, outlet_config, status
+from tests.support.outputs import INTERVAL, START, Station, event, flicker, outputs_config, status
 from tests.support.service import flickerd
 
 Z = Impedance(method="regression", state="tracking", r_ohm=1.31, x_ohm=5.32, uncertainty_pct=1.6)
@@ -43,7 +43,7 @@ def drawn(records, problem=None):
 
 @pytest.fixture
 def station(tmp_path):
-    with Station(outlet_config(tmp_path)) as running:
+    with Station(outputs_config(tmp_path)) as running:
         yield running
 
 

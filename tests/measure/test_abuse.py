@@ -68,13 +68,13 @@ def test_any_abuse_gives_finite_records_and_leaves_the_next_interval_right(seed)
                 records += meter.idle(timebase.utc_ns(first))
             case 3:
                 meter = Meter(settings, json.loads(json.dumps(meter.state())))
-        meter.topics = frozenset(t for t in ("cycles", "live") if draw.random() < 0.3)
+        meter.subscribe(t for t in ("cycles", "live") if draw.random() < 0.3)
         samples = draw.choice(DAMAGE)(healthy(settings, first, count), draw)
         records += meter.push(Block(samples, first, timebase, clock_step_s=step_s))
         first += count
 
     # Good samples from 4 s before a tick to 15 s after it.
-    meter.topics = frozenset()
+    meter.subscribe(())
     tick_ns = math.ceil((timebase.utc_ns(first) + 4 * NS) / (600 * NS)) * 600 * NS
     timebase = replace(timebase, anchor_sample=first, anchor_ns=tick_ns - 4 * NS)
     samples = healthy(settings, first, round(19 * settings.rate_hz))

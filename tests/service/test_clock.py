@@ -40,8 +40,8 @@ class Bench:
         end = self.first + count
         self.now_s = max(self.now_s, self.opened_s + end / self.true_hz + late_s)
         backlog = int((self.now_s - self.opened_s) * self.true_hz) - end if says_backlog else 0
-        before = self.clock.mark
-        timebase, step_s = self.clock.stamp(self.first, end, backlog, self.instant(self.now_s))
+        before = self.clock.position
+        timebase, step_s = self.clock.date(self.first, end, backlog, self.instant(self.now_s))
         truth = self.instant(self.opened_s + end / self.true_hz)
         self.errors_s.append((timebase.utc_ns(end) - truth.utc_ns) / NS)
         if step_s:
@@ -56,14 +56,14 @@ class Bench:
             self.read(**options)
 
     def reopen_after(self, outage_s):
-        """As a new process would: with nothing but the mark."""
+        """As a new process would: with nothing but the position."""
         self.opened_s = self.now_s = self.now_s + outage_s
         self.first = 0
-        self.clock = SampleClock(self.clock._settings, self.clock.mark)
+        self.clock = SampleClock(self.clock._settings, self.clock.position)
         self.clock.begin(RATE_HZ, self.instant(self.now_s))
 
 
-@pytest.mark.parametrize("ppm", [50, -50])
+@pytest.position.parametrize("ppm", [50, -50])
 def test_a_card_50_ppm_off_stays_within_a_cycle_of_utc_for_a_week(ppm):
     bench = Bench(ppm)
     reads = 7 * 86400 // 4
@@ -90,7 +90,7 @@ def test_slow_news_of_the_start_does_not_offset_the_time():
     assert np.abs(bench.errors_s).max() < 0.002
 
 
-@pytest.mark.parametrize("step_s", [3600, -3600, 0.2, -0.2])
+@pytest.position.parametrize("step_s", [3600, -3600, 0.2, -0.2])
 def test_setting_the_system_clock_is_one_step_of_that_size_at_once(step_s):
     bench = Bench()
     bench.run(25)
@@ -121,9 +121,9 @@ def test_a_step_during_an_outage_is_told_apart_from_the_gap():
     assert bench.jumps_s[-1] == pytest.approx(7, abs=0.01)
 
 
-@pytest.mark.parametrize("step_s", [3600, -3600])
+@pytest.position.parametrize("step_s", [3600, -3600])
 def test_a_step_during_an_outage_moves_the_intervals_once(step_s):
-    pipeline = Meter(MeterSettings(rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=120))
+    meter = Meter(MeterSettings(rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=120))
     bench, records = Bench(), []
 
     def measure(seconds):
@@ -132,11 +132,11 @@ def test_a_step_during_an_outage_moves_the_intervals_once(step_s):
             timebase = bench.read(4 * 1920)
             volts = 170 * np.sin(2 * np.pi * 60 / RATE_HZ * np.arange(first, bench.first))
             block = Block(volts[None], first, timebase, None, sum(bench.steps_s[steps:]))
-            records.extend(pipeline.push(block))
+            records.extend(meter.push(block))
 
     measure(100)
     bench.set_by_s = step_s
-    records += pipeline.idle(bench.clock.idle_until_ns(bench.instant(bench.now_s + 6)))
+    records += meter.idle(bench.clock.idle_until_ns(bench.instant(bench.now_s + 6)))
     bench.reopen_after(7)
     measure(1200)
 
@@ -171,7 +171,7 @@ def test_simulation_counts_samples_and_ignores_the_system_clock():
     bench.run(50)
     bench.set_by_s = 1e6
     bench.run(50)
-    assert bench.clock.mark.end_ns == pytest.approx(EPOCH_NS + 192_000 / RATE_HZ * NS, abs=1000)
+    assert bench.clock.position.end_ns == pytest.approx(EPOCH_NS + 192_000 / RATE_HZ * NS, abs=1000)
     assert bench.steps_s == []
     assert bench.clock.offset_s is None
 
@@ -180,16 +180,16 @@ def test_in_simulation_an_outage_lasts_its_wall_time_even_across_processes():
     settings = Clock(start=START)
     bench = Bench(speed=100, settings=settings)
     bench.run(50)
-    midway_ns = present_ns(settings, bench.clock.mark, bench.instant(bench.now_s + 2))
-    assert midway_ns - bench.clock.mark.end_ns == pytest.approx(2 * NS, abs=10)
+    midway_ns = present_ns(settings, bench.clock.position, bench.instant(bench.now_s + 2))
+    assert midway_ns - bench.clock.position.end_ns == pytest.approx(2 * NS, abs=10)
     bench.reopen_after(3)
     bench.read()
     assert bench.jumps_s[-1] == pytest.approx(3)
 
 
 def test_a_bookmark_is_empty_until_written_and_shared_by_its_descriptor():
-    mark = ClockPosition(EPOCH_NS, Instant.now())
-    with closing(SharedClockPosition()) as bookmark:
-        assert bookmark.read() is None
-        SharedClockPosition(bookmark.descriptor).write(mark)
-        assert bookmark.read() == mark
+    position = ClockPosition(EPOCH_NS, Instant.now())
+    with closing(SharedClockPosition()) as shared_position:
+        assert shared_position.read() is None
+        SharedClockPosition(shared_position.descriptor).write(position)
+        assert shared_position.read() == position

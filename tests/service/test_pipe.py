@@ -1,10 +1,14 @@
+import errno
 import os
+import subprocess
 import threading
 from contextlib import closing
 
 import pytest
+import zmq
 
 from flickerd.service.ipc.pipe import MessagePipe, PeerGone
+from flickerd.service.ipc.process import ChildProcess
 
 LARGER_THAN_THE_BUFFER = bytes(range(256)) * 20_000
 
@@ -71,3 +75,15 @@ def test_last_words_are_heard_before_the_peer_is_found_gone(ends):
         supervisor.receive()
     with pytest.raises(PeerGone):
         supervisor.post("too late")
+
+
+def test_a_child_that_cannot_be_started_is_reported_and_tried_again(monkeypatch):
+    def no_room(*_, **__):
+        raise OSError(errno.ENOMEM, "no room")
+
+    monkeypatch.setattr(subprocess, "Popen", no_room)
+    child = ChildProcess(zmq.Poller(), "worker")
+    child.start("job", [])
+    assert (child.reap(), child.reap(), child.due) == ("could not start: no room", None, True)
+    child.start("job", [])
+    assert not child.due

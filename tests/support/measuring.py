@@ -26,7 +26,7 @@ def timebase_for(settings, offset_s=0):
 
 def measure(samples, settings, cuts=(), topics=(), meter=None, offset_s=0):
     meter = meter or Meter(settings)
-    meter.topics = frozenset(topics)
+    meter.subscribe(topics)
     timebase, samples = timebase_for(settings, offset_s), np.atleast_2d(samples)
     records = []
     for first, part in zip([0, *cuts], np.split(samples, cuts, axis=1), strict=True):

@@ -1,4 +1,4 @@
-"""A real Outlet in a thread of its own, fed by the test in place of the worker."""
+"""A real Outputs in a thread of its own, fed by the test in place of the worker."""
 
 import json
 import queue
@@ -38,7 +38,7 @@ def outlet_settings(directory, point=None, publish=None, **sections):
     }
 
 
-def outlet_config(directory, **changes):
+def outputs_config(directory, **changes):
     return Config.model_validate(outlet_settings(directory, **changes))
 
 
@@ -97,13 +97,13 @@ class Station:
         return result.result(timeout=30)
 
     def send(self, *records):
-        self.call(lambda outlet: outlet.send(records))
+        self.call(lambda outputs: outputs.send(records))
 
     def wanted(self, point="furnace1"):
-        return self.call(lambda outlet: outlet.wanted(point))
+        return self.call(lambda outputs: outputs.wanted(point))
 
     def await_subscriber(self, topic="status"):
-        eventually(lambda: self.call(lambda outlet: outlet._publisher.wants(topic, "furnace1")))
+        eventually(lambda: self.call(lambda outputs: outputs._publisher.wants(topic, "furnace1")))
 
     def ask(self, **request):
         with connected(zmq.REQ, self.query) as peer:
@@ -112,24 +112,24 @@ class Station:
 
     def _run(self, started):
         try:
-            outlet = Outputs(self.config)
+            outputs = Outputs(self.config)
         except Exception as error:
             started.set_exception(error)
             return
         started.set_result(None)
         poller = zmq.Poller()
-        outlet.register(poller)
+        outputs.register(poller)
         try:
             while True:
                 poller.poll(10)
-                outlet.serve()
+                outputs.serve()
                 while not self._calls.empty():
                     if (call := self._calls.get()) is None:
                         return
                     function, result = call
                     try:
-                        result.set_result(function(outlet))
+                        result.set_result(function(outputs))
                     except Exception as error:
                         result.set_exception(error)
         finally:
-            outlet.close()
+            outputs.close()

@@ -19,7 +19,7 @@ from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.impedance.base import MOST_VOLTAGE_PER_CURRENT, Change
 from flickerd.measure.attribution.spikes import Spikes
 from flickerd.measure.dsp.cycles import WholeCycles
-from flickerd.measure.dsp.layout import Layout
+from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import START_S, Sensation, Weighting, pinst_hz
 from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, is_fast, most_values, pst_of
@@ -63,11 +63,11 @@ class WeightedProducts:
     """
 
     def __init__(
-        self, settings: MeterSettings, signals: Layout, rate_hz: float, spiky: bool
+        self, settings: MeterSettings, signals: RowLayout, rate_hz: float, spiky: bool
     ) -> None:
         self._settings, self._signals, self._samples_hz = settings, signals, rate_hz
         self._rate_hz, phases = pinst_hz(rate_hz, settings.mains_hz), settings.phases
-        self._rows = Layout(**dict.fromkeys(PRODUCTS, phases), spikes=phases * spiky)
+        self._rows = RowLayout(**dict.fromkeys(PRODUCTS, phases), spikes=phases * spiky)
         # Settling may last longer than there is room for; the series then starts over.
         self._times_s = np.empty(most_values(self._rate_hz))
         self._values = np.empty((2, self._rows.size, len(self._times_s)), dtype=np.float32)

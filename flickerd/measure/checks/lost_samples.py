@@ -2,51 +2,39 @@
 
 The stream is cut into frames of about one cycle, on a grid that does not depend on the blocks.
 A frame is suspect when the fundamental's angle jumps in it or, at rates so fast that one sample
-hardly turns the wave, when its slope does. Switching does both too, so `missed_join` then decides
+hardly turns the wave, when its slope does. Switching does both too, so `splice_test` then decides
 whether the wave really skipped ahead, and whether the derivative test or only the phase shows it.
 """
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flickerd._base.blocks import Floats
-from flickerd.measure.checks import splice_test as missed_join
-from flickerd.measure.checks.splice_test import (
-    CLEAR_SHIFT_RAD,
-    FRAMES_AROUND,
-    LARGEST_SMALL_STEP_RAD,
-    wrap,
-)
+from flickerd.measure.checks import splice_test
+from flickerd.measure.checks.splice_test import CLEAR_SHIFT_RAD, FRAMES_AROUND, Miss, wrap
+from flickerd.measure.dsp.phasors import sine_fit
 from flickerd.measure.settings import MeterSettings
 
 MARGINS = (1.0, 1.025, 1.05, 1.075, 1.1, 1.125, 1.15)
 
 # Under this share of nominal, a voltage has no phase worth following.
 _ALIVE = 0.1
-_HISTORY_FRAMES = 48
-# The frames that it takes to learn the frequency and the usual unrest.
+_HISTORY_FRAMES = 48  # For the baseline: under a second.
+# Nothing is found in the frames that it takes to learn the frequency and the usual scatter.
 _BLIND_FRAMES = 8
+# A frame's jump of angle is compared with the mean of those in this many frames before it.
 _SCREEN_FRAMES = 16
+_LEAST_JUMP_SHARE = 0.7  # Of one sample's turn: a loss near a frame's edge shows only in part.
+_LEAST_USUAL_JUMPS = 4  # The bus's own movement stays under this.
+_MOST_USUAL_RESIZES = 3  # In usual jumps, beyond half of this one. More is a load's step.
 # Noise moves the sharpest bend of a cycle more than it moves the steepest slope.
 _KINK = 1.3
 
 
-@dataclass(frozen=True, slots=True)
-class Miss:
-    # The first sample after the loss, counted from construction, to within part of a cycle.
-    sample: int
-    test: Literal["derivative", "phase"]
-    # The fewest lost samples that explain the shift: whole cycles leave no trace.
-    samples: int
-
-
 class MissedSamples:
-    """Reports each loss once, within about four cycles. Blind for its first eight."""
+    """Finds losses, each within about four cycles, and counts their samples from its own first."""
 
     def __init__(self, settings: MeterSettings) -> None:
         rows = range(settings.rows)
@@ -54,7 +42,8 @@ class MissedSamples:
         self._voltages = settings.phases * (1 + settings.has_v1)
         self._step_rad = 2 * math.pi * settings.mains_hz / settings.rate_hz
         self._size = round(settings.rate_hz / settings.mains_hz)
-        self._is_fast = self._step_rad < LARGEST_SMALL_STEP_RAD
+        self._fit = sine_fit(self._size, self._step_rad)
+        self._is_fast = self._step_rad < splice_test.LARGEST_SMALL_STEP_RAD
         self._alive_v = _ALIVE * math.sqrt(2) * settings.nominal_v
         # The newest samples, voltages first. The rest are per frame; a phasor's row is a voltage.
         self._samples = np.empty((settings.rows, 0))
@@ -100,8 +89,7 @@ class MissedSamples:
         start = self._column(self._frames)
         volts = self._samples[: self._voltages, start : start + count * self._size + 1]
         shape = (self._voltages, count, self._size)
-        fit = _frame_fit(self._size, self._step_rad)
-        phasors = (volts[:, :-1].reshape(shape) @ fit).view(np.complex128)[..., 0]
+        phasors = (volts[:, :-1].reshape(shape) @ self._fit).view(np.complex128)[..., 0]
         self._phasors = np.concatenate([self._phasors, phasors], axis=1)
         self._frames += count
 
@@ -128,11 +116,11 @@ class MissedSamples:
         self._next_frame = stop
         oldest = self._frames - self._phasors.shape[1]
         new = slice(first - oldest, stop - oldest)
-        across = missed_join.changes(self._phasors, 2, self._alive_v)
+        across = splice_test.changes(self._phasors, 2, self._alive_v)
         # jump[k] compares the turn from frame k-1 to k+1 with the turn over the two frames before.
         jump = np.zeros(self._phasors.shape[1])
         jump[3:-1] = np.abs(wrap(across.imag[2:] - across.imag[:-2]))
-        suspect = jump[new] > 0.7 * min(self._step_rad, CLEAR_SHIFT_RAD)
+        suspect = jump[new] > _LEAST_JUMP_SHARE * min(self._step_rad, CLEAR_SHIFT_RAD)
         kinked = self._are_kinked(new, derivative_s) if self._is_fast else None
         if not suspect.any() and (kinked is None or not kinked.any()):
             return []
@@ -141,11 +129,12 @@ class MissedSamples:
         total = np.cumsum(jump)
         since = np.maximum(frames - 2 - _SCREEN_FRAMES, 2)
         usual = (total[frames - 2] - total[since]) / (frames - 2 - since)
-        suspect &= jump[new] > np.minimum(4 * usual, CLEAR_SHIFT_RAD)
+        suspect &= jump[new] > np.minimum(_LEAST_USUAL_JUMPS * usual, CLEAR_SHIFT_RAD)
         if kinked is not None:
             suspect |= kinked
         resize = np.abs(across.real[frames - 1])
-        suspect &= resize < np.minimum(jump[new] / 2 + 3 * usual, 2 * missed_join.MOST_RESIZE)
+        allowed = jump[new] / 2 + _MOST_USUAL_RESIZES * usual
+        suspect &= resize < np.minimum(allowed, 2 * splice_test.MOST_RESIZE)
         return [int(frame) + oldest for frame in frames[suspect]]
 
     def _are_kinked(self, new: slice, derivative_s: float) -> NDArray[np.bool_]:
@@ -159,17 +148,9 @@ class MissedSamples:
         end = frame - (self._frames - self._phasors.shape[1])
         history = self._phasors[:, max(end - _HISTORY_FRAMES, 0) : end]
         start = self._column(frame - FRAMES_AROUND)
-        join = missed_join.find(
-            self._samples[:, start : self._column(frame + FRAMES_AROUND + 1)],
-            missed_join.Baseline.of(history, self._size, self._step_rad, self._alive_v),
-            derivative_s,
-        )
-        if join is None:
+        samples = self._samples[:, start : self._column(frame + FRAMES_AROUND + 1)]
+        baseline = splice_test.Baseline.of(history, self._size, self._step_rad, self._alive_v)
+        if (miss := splice_test.find(samples, baseline, derivative_s)) is None:
             return None
-        self._last_miss = (frame - FRAMES_AROUND) * self._size + join.column
-        return Miss(self._last_miss, "derivative" if join.steep else "phase", join.lost)
-
-
-@lru_cache(maxsize=16)
-def _frame_fit(size: int, step_rad: float) -> Floats:
-    return missed_join.sine_fit(size, step_rad)
+        self._last_miss = (frame - FRAMES_AROUND) * self._size + miss.sample
+        return miss._replace(sample=self._last_miss)

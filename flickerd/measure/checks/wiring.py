@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flickerd._base.blocks import Floats
-from flickerd.measure.checks.splice_test import sine_fit
+from flickerd.measure.dsp.phasors import sine_fit
 from flickerd.measure.settings import MeterSettings
 
 FULL = 0.999  # of the range: a converter's last step is short of it
@@ -44,6 +44,8 @@ class Level:
 
 @dataclass(frozen=True, slots=True)
 class WiringReading:
+    """The frequency, and what each channel carries."""
+
     # None when no voltage is alive.
     frequency_hz: float | None
     levels: tuple[Level, ...]
@@ -128,7 +130,8 @@ def problems_in(found: WiringReading, settings: MeterSettings) -> list[str]:
     problems += [*_voltage_scales(v2, v1, settings.nominal_v), *_current_scales(i, settings)]
     if rotation := _rotation(v2):
         return [*problems, rotation]
-    return [*problems, *_pairing(v2, [_unless_idle(level, settings) for level in i], v1)]
+    loaded = [replace(level, phasor=0) if is_idle(level, settings) else level for level in i]
+    return [*problems, *_pairing(v2, loaded, v1)]
 
 
 def _voltage_scales(v2: Sequence[Level], v1: Sequence[Level], nominal_v: float) -> Iterator[str]:
@@ -161,15 +164,14 @@ def _voltage_scales(v2: Sequence[Level], v1: Sequence[Level], nominal_v: float) 
 def _current_scales(i: Sequence[Level], settings: MeterSettings) -> Iterator[str]:
     if settings.base_va is None:
         return
-    base_a = settings.base_va / settings.nominal_v
     ranges_a = (settings.full_scale or (math.inf,) * settings.rows)[settings.i]
     for level, range_a in zip(i, ranges_a, strict=True):
-        if level.rms > _MOST_CURRENT_PU * base_a:
+        if level.rms > _MOST_CURRENT_PU * settings.base_a:
             yield (
                 f"{level.name} reads over {_MOST_CURRENT_PU} times the base current: "
                 "correct its scale, or base_va (for one phase)."
             )
-        elif range_a < base_a:
+        elif range_a < settings.base_a:
             yield (
                 f"{level.name} has a scale so low that the base current would not fit the card's "
                 "range: correct the scale, or base_va (for one phase)."
@@ -178,11 +180,7 @@ def _current_scales(i: Sequence[Level], settings: MeterSettings) -> Iterator[str
 
 def is_idle(current: Level, settings: MeterSettings) -> bool:
     """Whether there is too little current to tell its direction."""
-    return abs(current.phasor) <= _IDLE_PU * (settings.base_va or 0) / settings.nominal_v
-
-
-def _unless_idle(current: Level, settings: MeterSettings) -> Level:
-    return replace(current, phasor=0) if is_idle(current, settings) else current
+    return abs(current.phasor) <= _IDLE_PU * settings.base_a
 
 
 def _forward_share(phasors: Sequence[complex]) -> float:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flickerd._base.blocks import Complexes, Counts, Floats
-from flickerd.measure.dsp.phasors import PhasorMeter, Phasors
-from flickerd.measure.dsp.tracking import PhaseTracker
+from flickerd.measure.dsp.phasors import PhaseTracker, PhasorMeter, Phasors
 
 # A sum up to a fractional sample is the running sum, interpolated through six points. These are
 # the weights of the five samples around the edge, as polynomials in the fraction.

@@ -1,10 +1,11 @@
-"""Streaming FIR filters: rate changes and the derivative."""
+"""Streaming FIR filters: rate changes, the derivative, and reading between samples."""
 
 import math
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from flickerd._base.blocks import Floats
@@ -14,14 +15,20 @@ _FRAMES_IN_CACHE = 1024
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90
+HALF_TAPS = 16
+# The gain is within 0.1 % of 1 up to this share of the sample rate.
+FLAT_SHARE = 0.42
+_KAISER_BETA = 8.0
+_PHASES = 4096
+_POINTS_AT_ONCE = 2048  # Keeps the gathered taps in the processor's cache.
 
 
 class Fir:
-    """Output k is the dot product of `taps` with the input from sample k × `step` on.
+    """A streaming FIR filter along each row of (rows, samples).
 
-    Nothing is padded, so there is no start-up transient, and output k is centred on input sample
-    k × `step` + `delay`. Several rows of taps give as many outputs for each k, interleaved.
-    There must be at least `step` taps.
+    Output k is the dot product of `taps` with the input from sample k × `step` on. Nothing is
+    padded, so there is no start-up transient, and it is centred `delay` samples further on. Several
+    rows of taps give as many outputs for each k, interleaved. There must be at least `step` taps.
     Outputs come in multiples of `group`. The work is done as matrix products on frames of the
     input, which is several times faster than a convolution.
     """
@@ -122,3 +129,50 @@ class Differentiator(Fir):
         ideal = -((-1.0) ** offset) / np.where(offset == 0, np.inf, offset)
         taps = ideal * np.kaiser(len(offset), 9)
         super().__init__(taps * gain / (taps @ offset))
+
+
+@cache
+def _taps() -> Floats:
+    """One row for each fraction of a sample."""
+    fractions = np.arange(_PHASES + 1)[:, None] / _PHASES
+    offsets = np.arange(1 - HALF_TAPS, HALF_TAPS + 1) - fractions
+    taps = np.sinc(offsets) * np.i0(_KAISER_BETA * np.sqrt(1 - (offsets / HALF_TAPS) ** 2))
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True))
+
+
+class Sampler:
+    """Reads a stream between its samples, by a windowed sinc. Positions count from its first."""
+
+    def __init__(self) -> None:
+        self._samples: Floats = np.empty(0)
+        self._first = 0
+
+    @property
+    def earliest(self) -> int:
+        return self._first + HALF_TAPS - 1
+
+    @property
+    def limit(self) -> int:
+        """Positions from `earliest` up to this one, and not including it, can be read."""
+        return self._first + len(self._samples) - HALF_TAPS
+
+    def append(self, samples: Floats) -> None:
+        self._samples = np.concatenate([self._samples, samples])
+
+    def forget_before(self, position: float) -> None:
+        count = min(max(int(position) - self.earliest, 0), len(self._samples))
+        self._samples = self._samples[count:]
+        self._first += count
+
+    def at(self, positions: Floats) -> Floats:
+        values = np.empty(len(positions))
+        if not len(positions):
+            return values
+        whole = positions.astype(np.intp)
+        phases = np.rint((positions - whole) * _PHASES).astype(np.intp)
+        rows = whole - self.earliest
+        neighbours = sliding_window_view(self._samples, 2 * HALF_TAPS)
+        for start in range(0, len(positions), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            values[part] = np.einsum("ij,ij->i", neighbours[rows[part]], _taps()[phases[part]])
+        return values

@@ -32,6 +32,8 @@ class Recursive:
 
 
 class LowPass(Recursive):
+    """A first-order low-pass along each row."""
+
     def __init__(self, time_constant_s: float, rate_hz: float, steady: Floats) -> None:
         keep = math.exp(-1 / (time_constant_s * rate_hz))
         super().__init__(np.array([[1 - keep, 0, 0, 1, -keep, 0]]), steady)
@@ -53,3 +55,20 @@ def _matrix(key: bytes, count: int) -> Floats:
     sections = np.frombuffer(key).reshape(-1, 6).copy()
     unit = np.eye(count + 2 * len(sections))
     return np.hstack(_filter(sections, unit[:, :count], unit[:, count:]))
+
+
+class Smoother:
+    """A first-order low-pass down the first axis, which starts steady at the first value."""
+
+    def __init__(self, time_constant_s: float, rate_hz: float) -> None:
+        self._design = time_constant_s, rate_hz
+        self._filter: LowPass | None = None
+
+    def restart(self) -> None:
+        self._filter = None
+
+    def push(self, values: Floats) -> Floats:
+        rows = values.reshape(len(values), -1).T
+        if self._filter is None:
+            self._filter = LowPass(*self._design, steady=rows[:, 0])
+        return self._filter.push(rows).T.reshape(values.shape)

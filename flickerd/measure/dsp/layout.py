@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 
-class Layout(dict[str, slice]):
+class RowLayout(dict[str, slice]):
     """The rows of each name, one for each of its phases. A name with no rows is left out."""
 
     def __init__(self, **counts: int) -> None:

@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 
 class System(NamedTuple):
+    """A lamp on a mains frequency."""
+
     lamp_v: int
     mains_hz: int
 

@@ -1,11 +1,13 @@
-"""Turns occurrences into `event` records, merging a storm of them into few."""
+"""The meter's `event` records: occurrences, with a storm merged into few; and limits exceeded."""
 
 from collections import Counter, deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flickerd._base.blocks import NS, to_datetime
-from flickerd.records import Event, EventKind
+from flickerd.config.schema import Limits
+from flickerd.records import Event, EventKind, Flicker, Plt
 
 # Occurrences of a kind that end this close together are one disturbance.
 QUIET_NS = 3 * NS
@@ -70,7 +72,7 @@ def missed_samples(utc_ns: int, test: str, count: int) -> Occurrence:
 
 
 class EventLog:
-    """Holds each occurrence until it is clear that nothing will merge with it."""
+    """Merges occurrences into events, holding each until nothing more can join it."""
 
     def __init__(self, point: str) -> None:
         self._point = point
@@ -128,3 +130,27 @@ class EventLog:
             self._held.remove(occurrence)
         ready.sort(key=lambda occurrence: (occurrence.end_ns, occurrence.kind))
         return [occurrence.record(self._point) for occurrence in ready]
+
+
+def exceedances(records: Iterable[Flicker | Plt], limits: Limits) -> Iterator[Event]:
+    """The values of unflagged intervals over their limits. An rms log's estimate stands for Pst."""
+    for record in records:
+        term = "pst" if isinstance(record, Flicker) else "plt"
+        estimated = record.pst is None
+        total = record.pst_from_rms if estimated else record.pst
+        for quantity, value, limit, origin in (
+            (term, total, getattr(limits, f"bus_{term}"), ", estimated from rms," * estimated),
+            (f"emission_{term}", record.emission, getattr(limits, f"emission_{term}"), ""),
+        ):
+            if not record.flags and limit is not None and value is not None and value > limit:
+                yield Event(
+                    point=record.point,
+                    phase=record.phase,
+                    start=record.start,
+                    end=record.end,
+                    kind=EventKind.LIMIT,
+                    message=f"{quantity}{origin} is {value:.2f}, over its limit of {limit:g}",
+                    quantity=quantity,
+                    value=value,
+                    limit=limit,
+                )

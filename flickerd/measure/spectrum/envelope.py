@@ -6,8 +6,7 @@ import numpy as np
 from scipy import signal
 
 from flickerd._base.blocks import Floats
-from flickerd.measure.dsp.fir import Fir
-from flickerd.measure.dsp.sampler import Sampler
+from flickerd.measure.dsp.fir import Fir, Sampler
 from flickerd.measure.flicker import lamp
 from flickerd.measure.settings import MeterSettings
 
@@ -26,7 +25,7 @@ class Runs:
     """An interval's values of an rms, as stretches with no gap or interruption in them."""
 
     def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
-        self._dead_v = settings.nominal_v * settings.events.interruption_pct / 100
+        self._dead_v = settings.interruption_v
         self._shortest = _SHORTEST_RUN_S * rate_hz
         self._recovery = round(_RECOVERY_S * rate_hz)
         self._pieces: list[Floats] = []

@@ -17,6 +17,8 @@ _LEAST_DEVIATION = 1e-6
 
 
 class ChannelComparison:
+    """One interval's histograms and correlations of Pinst."""
+
     def __init__(self) -> None:
         self._names: list[str] = []
 

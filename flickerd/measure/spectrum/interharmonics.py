@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from flickerd._base.blocks import Complexes, Floats
-from flickerd.measure.dsp.fir import PASSBAND
-from flickerd.measure.dsp.sampler import FLAT_SHARE
-from flickerd.measure.dsp.smoothing import Smoother
+from flickerd.measure.dsp.fir import FLAT_SHARE, PASSBAND
+from flickerd.measure.dsp.iir import Smoother
 from flickerd.measure.settings import MeterSettings
 from flickerd.measure.spectrum.windows import BIN_HZ, WINDOWS_PER_S, cycles_in_window
 
@@ -18,7 +17,7 @@ WINDOWS_IN_3_S = 15  # IEC 61000-4-30: 150 or 180 cycles.
 
 
 class Interharmonics:
-    """In volts rms. Group h lies between harmonics h and h + 1."""
+    """One interval's components and groups, in volts rms. Group h is above harmonic h."""
 
     def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
         # Above this, a rate change or the resampling would make a bin read low.

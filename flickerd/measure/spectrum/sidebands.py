@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from flickerd._base.blocks import Complexes, Floats
-from flickerd.measure.dsp.smoothing import Smoother
+from flickerd.measure.dsp.iir import Smoother
 from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import LEVEL_S
 from flickerd.measure.flicker.severity import pst_of
@@ -13,17 +13,17 @@ from flickerd.measure.settings import MeterSettings
 from flickerd.measure.spectrum.curves import PAIR_HZ, pair_weights, weights_at
 from flickerd.measure.spectrum.windows import BIN_HZ, WINDOWS_PER_S, cycles_in_window
 
-PST_PER_PHASOR_GROUP = 429  # The published fit to field data.
+PST_PER_PHASOR_GROUP = 429  # The published fit to field data, with a mean error of 13.2 %.
 _PINST_STEPS_IN_WINDOW = 4
 _GROUPS = ("magnitude_group", "pair_sum_group", "phasor_group")
 
 
 class WeightedGroups:
-    """In per unit of the fundamental's slow level. Windows in an interruption are left out."""
+    """The pairs and their groups, per unit of the slow level. Interruptions are left out."""
 
     def __init__(self, settings: MeterSettings) -> None:
         self._fundamental = cycles_in_window(settings.mains_hz)
-        self._dead_v = settings.nominal_v * settings.events.interruption_pct / 100
+        self._dead_v = settings.interruption_v
         self._curve = pair_weights(settings)
         self._weights = weights_at(self._curve, PAIR_HZ)
         # The model takes every pair, not just seven: the meter still sees 40 Hz.

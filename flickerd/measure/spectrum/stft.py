@@ -21,7 +21,7 @@ _HOPS_IN_FRAME = 4
 
 @dataclass(frozen=True)
 class ShortTimeSpectra:
-    """One row of `squares` for each frame. A tone's bins add up to the square of its size."""
+    """Spectra as (frames, bins) of `squares`. A tone's bins add up to its size squared."""
 
     bin_hz: float
     squares: Floats

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from flickerd._base.blocks import Complexes, Floats
-from flickerd.measure.dsp.sampler import Sampler
+from flickerd.measure.dsp.fir import Sampler
 
 BIN_HZ = 5  # A window is 10 cycles at 50 Hz and 12 at 60 Hz.
 WINDOWS_PER_S = BIN_HZ

@@ -26,6 +26,7 @@ from flickerd.service.ipc.messages import (
     Stop,
 )
 from flickerd.service.ipc.pipe import MessagePipe
+from flickerd.service.system.backoff import Backoff
 from flickerd.sources.card.reader import CardError, CardReader
 
 if TYPE_CHECKING:
@@ -45,11 +46,13 @@ class _Stopped(Exception):
 
 
 class Acquisition:
+    """The loop that reads one card, and opens it again after each failure."""
+
     def __init__(self, job: AcquisitionJob, supervisor: MessagePipe) -> None:
         self._job, self._supervisor = job, supervisor
         self._queue = MessagePipe(job.queue_fd)
-        self._bookmark = SharedClockPosition(job.bookmark_fd)
-        self._clock = SampleClock(job.config.clock, self._bookmark.read())
+        self._shared_position = SharedClockPosition(job.position_fd)
+        self._clock = SampleClock(job.config.clock, self._shared_position.read())
         channels = job.config.inputs_of(job.card)
         self._reader = CardReader(job.card, channels, BLOCK_S)
         self._recorder: BackgroundRecorder | None = None
@@ -58,7 +61,7 @@ class Acquisition:
 
             self._recorder = recorder.BackgroundRecorder(job.config.recording, job.card, channels)
         self._gap_reason = job.gap_reason
-        self._failures = 0
+        self._backoff = Backoff(*RETRY_DELAYS_S)
         self._counts: Counter[str] = Counter()
         # None while the card gives no samples.
         self._backlog_s: float | None = None
@@ -66,7 +69,7 @@ class Acquisition:
 
     def run(self) -> None:
         try:
-            while self._failures < self._job.attempts:
+            while self._backoff.failures < self._job.attempts:
                 self._attend()
                 try:
                     self._acquire()
@@ -88,16 +91,16 @@ class Acquisition:
             reading = self._reader.read()
             now = Instant.now()
             end = reading.first + reading.samples.shape[1]
-            timebase, step_s = self._clock.stamp(reading.first, end, reading.backlog, now)
-            assert self._clock.mark
-            self._bookmark.write(self._clock.mark)
+            timebase, step_s = self._clock.date(reading.first, end, reading.backlog, now)
+            assert self._clock.position
+            self._shared_position.write(self._clock.position)
             block = Block(reading.samples, reading.first, timebase, self._gap_reason, step_s)
             self._gap_reason = None
             if self._backlog_s is None:
                 self._report_at = 0.0
             self._backlog_s = reading.backlog / rate_hz
             if end > RECOVERED_AFTER_S * rate_hz:
-                self._failures = 0
+                self._backoff.recovered()
             self._counts["samples"] += end - reading.first
             self._counts["lost_samples"] += reading.lost
             self._counts["clock_steps"] += bool(step_s)
@@ -108,14 +111,14 @@ class Acquisition:
 
     def _recover(self, error: CardError) -> None:
         self._backlog_s = None
-        self._gap_reason = "card_error" if self._clock.mark else None
-        at_ns = present_ns(self._job.config.clock, self._clock.mark, Instant.now())
+        self._gap_reason = "card_error" if self._clock.position else None
+        at_ns = present_ns(self._job.config.clock, self._clock.position, Instant.now())
         self._supervisor.send(CardFailed(str(error), error.code, error.permanent, at_ns))
         self._reader.close()
-        if self._clock.mark:
+        if self._clock.position:
             self._enqueue(Idle(self._clock.idle_until_ns(Instant.now())))
-        self._attend(RETRY_DELAYS_S[min(self._failures, len(RETRY_DELAYS_S) - 1)])
-        self._failures += 1
+        self._backoff.failed()
+        self._attend(self._backoff.remaining_s)
 
     def _enqueue(self, message: Samples | Idle) -> None:
         if self._queue.post(message):

@@ -3,11 +3,11 @@
 import contextlib
 import queue
 import threading
-import time
 from collections.abc import Sequence
 
 from flickerd._base.blocks import Block
 from flickerd.config.schema import Card, RecordingSection
+from flickerd.service.system.backoff import Backoff
 from flickerd.sources.files.raw import RawRecorder
 
 QUEUE_BLOCKS = 25
@@ -16,6 +16,8 @@ RETRY_S = 5.0
 
 
 class BackgroundRecorder:
+    """Writes raw blocks to disk from a bounded queue."""
+
     def __init__(self, settings: RecordingSection, card: Card, channels: Sequence[str]) -> None:
         self._settings, self._card, self._channels = settings, card, channels
         self._blocks: queue.Queue[tuple[Block, float] | None] = queue.Queue(QUEUE_BLOCKS)
@@ -51,10 +53,10 @@ class BackgroundRecorder:
 
     def _write_all(self) -> None:
         recorder: RawRecorder | None = None
-        recorded_hz = retry_at = 0.0
+        recorded_hz, backoff = 0.0, Backoff(RETRY_S)
         while (item := self._blocks.get()) is not None:
             block, rate_hz = item
-            if time.monotonic() < retry_at:
+            if backoff.remaining_s:
                 continue
             if recorder is None or rate_hz != recorded_hz:
                 _close(recorder)
@@ -65,7 +67,7 @@ class BackgroundRecorder:
                 self._error = None
             except OSError as error:
                 self._error = error.strerror or str(error)
-                retry_at = time.monotonic() + RETRY_S
+                backoff.failed()
         _close(recorder)
 
 

@@ -63,10 +63,10 @@ class SharedClockPosition:
     _LAYOUT = struct.Struct("3q")
 
     def __init__(self, descriptor: int | None = None) -> None:
-        self.descriptor = os.memfd_create("bookmark") if descriptor is None else descriptor
+        self.descriptor = os.memfd_create("clock-position") if descriptor is None else descriptor
 
-    def write(self, mark: ClockPosition) -> None:
-        os.pwrite(self.descriptor, self._LAYOUT.pack(mark.end_ns, *mark.read_at), 0)
+    def write(self, position: ClockPosition) -> None:
+        os.pwrite(self.descriptor, self._LAYOUT.pack(position.end_ns, *position.read_at), 0)
 
     def read(self) -> ClockPosition | None:
         data = os.pread(self.descriptor, self._LAYOUT.size, 0)
@@ -85,20 +85,20 @@ def system_clock_synchronised() -> bool | None:
     return None if state < 0 else bool(state != _TIME_ERROR)
 
 
-def present_ns(settings: Clock, mark: ClockPosition | None, now: Instant) -> int:
+def present_ns(settings: Clock, position: ClockPosition | None, now: Instant) -> int:
     """The time on a card's clock, whether or not samples are coming."""
     if settings.start is None:
         return now.utc_ns
-    if mark is None:
+    if position is None:
         return to_ns(settings.start)
-    return mark.end_ns + now.steady_ns - mark.read_at.steady_ns
+    return position.end_ns + now.steady_ns - position.read_at.steady_ns
 
 
 class SampleClock:
-    """Call `begin` each time the card starts counting from 0, and `stamp` after each read."""
+    """Dates a card's samples: `begin` each time it counts from 0, and `date` after each read."""
 
-    def __init__(self, settings: Clock, mark: ClockPosition | None = None) -> None:
-        self.mark = mark
+    def __init__(self, settings: Clock, position: ClockPosition | None = None) -> None:
+        self.position = position
         # The system clock less the samples' time.
         self.offset_s: float | None = None
         self._settings = settings
@@ -117,33 +117,33 @@ class SampleClock:
 
     def begin(self, rate_hz: float, now: Instant) -> None:
         self._rate_hz = rate_hz
-        start_ns = present_ns(self._settings, self.mark, now)
+        start_ns = present_ns(self._settings, self.position, now)
         self._timebase = Timebase(0, start_ns, rate_hz / (1 + self._crystal_error))
         self._last_read = now
         self._unreported_step_ns = 0
         self._open_window(0)
         # How much earlier the first read may show the start to have been.
         self._leeway_s = math.inf
-        if self.mark and self._settings.start is None:
-            step_ns = _system_step_ns(self.mark.read_at, now)
+        if self.position and self._settings.start is None:
+            step_ns = _system_step_ns(self.position.read_at, now)
             # Samples that ran ahead of the system clock come back to it here.
-            self._unreported_step_ns = min(step_ns, start_ns - self.mark.end_ns)
-            self._leeway_s = (start_ns - self._unreported_step_ns - self.mark.end_ns) / NS
+            self._unreported_step_ns = min(step_ns, start_ns - self.position.end_ns)
+            self._leeway_s = (start_ns - self._unreported_step_ns - self.position.end_ns) / NS
 
     def idle_until_ns(self, now: Instant) -> int:
         """How far an outage has got. A step of the clock in it is told with the next samples."""
-        until_ns = present_ns(self._settings, self.mark, now)
-        if self.mark and self._settings.start is None:
-            until_ns -= _system_step_ns(self.mark.read_at, now)
+        until_ns = present_ns(self._settings, self.position, now)
+        if self.position and self._settings.start is None:
+            until_ns -= _system_step_ns(self.position.read_at, now)
         return until_ns
 
-    def stamp(self, first: int, end: int, backlog: int, now: Instant) -> tuple[Timebase, float]:
+    def date(self, first: int, end: int, backlog: int, now: Instant) -> tuple[Timebase, float]:
         """The timebase of the samples `first` to `end`, and the step just before them."""
         step_ns = 0
         if self._settings.start is None:
             step_ns = self._follow(first, end + backlog, now) + self._unreported_step_ns
             self._unreported_step_ns = 0
-        self.mark = ClockPosition(self._timebase.utc_ns(end), now)
+        self.position = ClockPosition(self._timebase.utc_ns(end), now)
         return self._timebase, step_ns / NS
 
     def _follow(self, first: int, acquired: int, now: Instant) -> int:

@@ -1,15 +1,14 @@
 """What the service's processes say to each other. None of it is public.
 
 supervisor  → acquisition   AcquisitionJob, then Stop
-supervisor  → worker        WorkerJob, then Reconfigure, Topics, Stop
+supervisor  → worker        WorkerJob, then Config, Topics, Stop
 acquisition → worker        Samples, Idle (through the card's queue)
 acquisition → supervisor    CardReport each second, CardFailed, Retiring, Crashed
 worker      → supervisor    Results each second and with each record, PointFailed, Crashed
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flickerd._base.blocks import Block
 from flickerd.config.schema import Card, Config
@@ -21,47 +20,43 @@ if TYPE_CHECKING:
 # A child that has nothing else to say reports this often, which shows that it is alive.
 REPORT_EVERY_S = 1.0
 
-State = dict[str, Any]
+SavedState = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class AcquisitionJob:
+class AcquisitionJob(NamedTuple):
+    """All that an acquisition process needs to start."""
+
     config: Config
     card: Card
     queue_fd: int
-    bookmark_fd: int
+    position_fd: int
     # Failures in a row after which the process makes way for a fresh one.
     attempts: int
     gap_reason: str | None
 
 
-@dataclass(frozen=True)
-class WorkerJob:
+class WorkerJob(NamedTuple):
+    """All that a worker process needs to start."""
+
     config: Config
     queue_fds: Mapping[str, int]
     curves: Mapping[str, Mapping[str, Curve]]
-    states: Mapping[str, State]
+    states: Mapping[str, SavedState]
     # The points that had settled under an earlier worker.
     settled: frozenset[str]
 
 
-@dataclass(frozen=True)
-class Reconfigure:
-    config: Config
+class Topics(NamedTuple):
+    """Which of `cycles` and `live` have a subscriber."""
 
-
-@dataclass(frozen=True)
-class Topics:
     by_point: Mapping[str, frozenset[str]]
 
 
-@dataclass(frozen=True)
 class Stop:
-    pass
+    """Asks a child to finish and exit."""
 
 
-@dataclass(frozen=True)
-class Samples:
+class Samples(NamedTuple):
     """A block in card volts. `lost` samples went missing just before it, by the counters."""
 
     block: Block
@@ -70,16 +65,14 @@ class Samples:
     read_at_steady_ns: int
 
 
-@dataclass(frozen=True)
-class Idle:
+class Idle(NamedTuple):
     """The card is away, and no sample will come for the time before `now_ns`."""
 
     now_ns: int
 
 
-@dataclass(frozen=True)
-class CardReport:
-    """`counts` holds what has been added since the last report."""
+class CardReport(NamedTuple):
+    """How a card is. `counts` holds what has been added since the last report."""
 
     reading: bool
     counts: Mapping[str, int]
@@ -89,39 +82,43 @@ class CardReport:
     recording_problem: str | None = None
 
 
-@dataclass(frozen=True)
-class CardFailed:
+class CardFailed(NamedTuple):
+    """An error of the driver."""
+
     message: str
     code: int | None
     permanent: bool
     at_ns: int
 
 
-@dataclass(frozen=True)
 class Retiring:
     """The acquisition process is leaving on purpose, since a fresh driver may do better."""
 
 
-@dataclass(frozen=True)
-class Crashed:
+class Crashed(NamedTuple):
+    """The exception that is ending a child."""
+
     traceback: str
 
 
-@dataclass(frozen=True)
-class PointReport:
+class PointReport(NamedTuple):
+    """How a point's meter is."""
+
     settled: bool
     warnings: tuple[str, ...]
     queued_s: float
 
 
-@dataclass(frozen=True)
-class Results:
+class Results(NamedTuple):
+    """New records, with saved states and reports by point."""
+
     records: "list[Record]"
-    states: Mapping[str, State]
+    states: Mapping[str, SavedState]
     points: Mapping[str, PointReport]
 
 
-@dataclass(frozen=True)
-class PointFailed:
+class PointFailed(NamedTuple):
+    """An exception in one point's meter."""
+
     point: str
     traceback: str

@@ -14,7 +14,9 @@ from pathlib import Path
 
 import zmq
 
+from flickerd.service.ipc.messages import Crashed
 from flickerd.service.ipc.pipe import MessagePipe, PeerGone
+from flickerd.service.system.backoff import Backoff
 from flickerd.service.system.signals import HANDLED
 
 # Seconds of silence. A child that may only be busy, or waiting out the driver's deadlines, gets
@@ -24,7 +26,7 @@ STOPPED_S = 5
 HUNG_S = 30
 # A child that dies young is replaced ever more slowly.
 HEALTHY_AFTER_S = 10
-RESTART_DELAYS_S = (0.0, 0.0, 0.5, 1.0, 2.0, 5.0)
+RESTART_DELAYS_S = (0.0, 0.5, 1.0, 2.0, 5.0)
 _MESSAGES_A_TURN = 64
 _DEFAULT_ENVIRONMENT = {
     # gRPC would write a line of its own for every failed retry.
@@ -35,16 +37,19 @@ _DEFAULT_ENVIRONMENT = {
 
 
 class ChildProcess:
-    """One place in the service, filled by one process after another."""
+    """Runs one role of the service in a process, and again in another whenever that ends."""
 
     def __init__(self, poller: zmq.Poller, *name: str) -> None:
         self._name = name
         self._poller = poller
         self._process: subprocess.Popen[bytes] | None = None
-        self._channel: MessagePipe | None = None
+        self._pipe: MessagePipe | None = None
         self._killed_because: str | None = None
-        self._started_at = self._start_after = 0.0
-        self._early_deaths = 0
+        self._start_error: str | None = None
+        self._started_at = 0.0
+        self._backoff = Backoff(*RESTART_DELAYS_S)
+        # Of the exception that ended the last process, if one did.
+        self.traceback: str | None = None
         self._silent_s = 0
         self.heard = False
 
@@ -54,7 +59,7 @@ class ChildProcess:
 
     @property
     def due(self) -> bool:
-        return not self.running and time.monotonic() >= self._start_after
+        return not self.running and not self._backoff.remaining_s
 
     @property
     def quiet(self) -> bool:
@@ -62,13 +67,20 @@ class ChildProcess:
 
     @property
     def closing(self) -> bool:
-        """Its channel has closed, and its exit status is about to be known."""
-        return self.running and self._channel is None
+        """Its pipe has closed, and its exit status is about to be known."""
+        return self.running and self._pipe is None
 
     def start(self, job: object, descriptors: Sequence[int]) -> None:
-        """Raises OSError if the system has no room for a process; it is then due again later."""
-        self._started_at = time.monotonic()
-        self._start_after = self._started_at + RESTART_DELAYS_S[-1]
+        """If the system has no room for a process, `reap` says so, and it is due again later."""
+        self._started_at, self.traceback = time.monotonic(), None
+        try:
+            self._spawn(descriptors)
+        except OSError as error:
+            self._start_error = f"could not start: {error.strerror}"
+            self._backoff.failed()
+        self.tell(job)
+
+    def _spawn(self, descriptors: Sequence[int]) -> None:
         ours, theirs = MessagePipe.pair()
         command = [sys.executable, "-P", "-m", "flickerd.service.child", *self._name]
         environment = {**_DEFAULT_ENVIRONMENT, **os.environ}
@@ -90,37 +102,38 @@ class ChildProcess:
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             theirs.close()
-        self._channel, self._killed_because, self._silent_s = ours, None, 0
+        self._pipe, self._killed_because, self._silent_s = ours, None, 0
         self._poller.register(ours.fileno(), zmq.POLLIN)
-        self.tell(job)
 
     def tell(self, message: object) -> None:
-        if self._channel:
+        if self._pipe:
             with contextlib.suppress(PeerGone):
-                self._channel.post(message)
+                self._pipe.post(message)
 
     def messages(self) -> Iterator[object]:
         """Some of what has come: a flood from one child must not starve the main loop."""
         for _ in range(_MESSAGES_A_TURN):
-            if not self._channel:
+            if not self._pipe:
                 return
             try:
-                message = self._channel.receive()
+                message = self._pipe.receive()
             except PeerGone:
-                self._close_channel()
+                self._close_pipe()
                 return
             if message is None:
                 return
             self.heard, self._silent_s = True, 0
+            if isinstance(message, Crashed):
+                self.traceback = message.traceback
             yield message
 
     def watch(self) -> None:
         """Call once a second. Counting calls means that our own pauses are not held against it."""
         if not self._process:
             return
-        if self._channel:
+        if self._pipe:
             with contextlib.suppress(PeerGone):
-                self._channel.flush()
+                self._pipe.flush()
         self._silent_s += 1
         if self._silent_s > HUNG_S or (self._silent_s > STOPPED_S and self._is_stopped()):
             self._killed_because = "stopped responding"
@@ -132,29 +145,30 @@ class ChildProcess:
 
     def reap(self) -> str | None:
         """How the process ended, once it has, and all that it sent has been read."""
-        if not self._process or self._channel or (status := self._process.poll()) is None:
-            return None
+        if not self._process or self._pipe or (status := self._process.poll()) is None:
+            error, self._start_error = self._start_error, None
+            return error
         self._process, self.heard = None, False
-        now = time.monotonic()
-        young = now - self._started_at < HEALTHY_AFTER_S
-        self._early_deaths = min(self._early_deaths + 1, len(RESTART_DELAYS_S) - 1) if young else 0
-        self._start_after = now + RESTART_DELAYS_S[self._early_deaths]
+        if time.monotonic() - self._started_at < HEALTHY_AFTER_S:
+            self._backoff.failed()
+        else:
+            self._backoff.recovered()
         if status < 0:
             return self._killed_because or f"was ended by signal {-status}"
         return f"exited with status {status}"
 
     def close(self) -> None:
         self.signal(signal.SIGKILL)
-        self._close_channel()
+        self._close_pipe()
         if self._process:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(0.2)
 
-    def _close_channel(self) -> None:
-        if self._channel:
-            self._poller.unregister(self._channel.fileno())
-            self._channel.close()
-            self._channel = None
+    def _close_pipe(self) -> None:
+        if self._pipe:
+            self._poller.unregister(self._pipe.fileno())
+            self._pipe.close()
+            self._pipe = None
 
     def _is_stopped(self) -> bool:
         assert self._process

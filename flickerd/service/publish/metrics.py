@@ -11,17 +11,12 @@ from typing import Any, get_args
 from prometheus_client import CollectorRegistry, Metric, MetricsHandler
 
 from flickerd.config.schema import Config
-from flickerd.records import Event, Flicker, Plt, Record, State, Status
+from flickerd.records import Event, EventKind, Flicker, Plt, Record, State, Status
 from flickerd.service.publish.security import cannot_listen, host_and_port
 
 MAX_CONNECTIONS = 16
 CONNECTION_TIMEOUT_S = 10
 SEVERITIES = ("pst", "tfl", "dfl", "emission", "background")
-# Known from the start, since Prometheus cannot see a counter's rise from nothing to 1.
-EVENT_KINDS = (
-    *("missed_samples", "gap", "dip", "swell", "interruption", "clipping"),
-    *("impedance_change", "limit", "card_error", "restart", "clock_step", "wiring"),
-)
 HELP = {
     "state": "1 for the point's present state",
     "warnings": "Warnings in the point's status",
@@ -45,13 +40,16 @@ Sample = tuple[str, dict[str, str], float | None]
 
 
 class Metrics:
+    """A Prometheus collector of the newest records, with its HTTP server."""
+
     def __init__(self, config: Config, bind: str) -> None:
-        self.config = config
+        self._config = config
         self._started = time.monotonic()
         self._lock = threading.Lock()
         self._newest: dict[tuple[str, str, str], Status | Flicker | Plt] = {}
         self._heard: dict[tuple[str, str], float] = {}
-        self._events = {(p.name, kind): 0 for p in config.point for kind in EVENT_KINDS}
+        # Known from the start, since Prometheus cannot see a counter's rise from nothing to 1.
+        self._events = {(p.name, kind.value): 0 for p in config.point for kind in EventKind}
         registry = CollectorRegistry()
         registry.register(self)
         try:
@@ -60,6 +58,9 @@ class Metrics:
             raise cannot_listen("metrics.bind", bind, error.errno) from None
         self._thread = threading.Thread(target=self._server.serve_forever, args=[0.25], daemon=True)
         self._thread.start()
+
+    def reconfigure(self, config: Config) -> None:
+        self._config = config
 
     def observe(self, record: Record) -> None:
         with self._lock:
@@ -83,7 +84,7 @@ class Metrics:
             samples = list(self._samples())
         for name, labels, value in samples:
             if value is not None:
-                labels = {"site": self.config.site, **labels}
+                labels = {"site": self._config.site, **labels}
                 families[name].add_sample(f"flickerd_{name}", labels, float(value))
         return list(families.values())
 
@@ -93,7 +94,7 @@ class Metrics:
         self._thread.join()
 
     def _samples(self) -> Iterator[Sample]:
-        for point in self.config.point:
+        for point in self._config.point:
             labels, limits = {"point": point.name}, point.limits
             for topic, name in (("status", "status"), ("flicker", "interval")):
                 heard = self._heard.get((topic, point.name), self._started)

@@ -26,6 +26,8 @@ LINGER_MS = 500  # for the last records to reach subscribers at shutdown
 
 
 class Outputs:
+    """Takes every record to the store, the sockets and the metrics."""
+
     def __init__(self, config: Config) -> None:
         for warning in security.check(config):
             log.warning(warning)
@@ -33,9 +35,11 @@ class Outputs:
         with ExitStack() as undo:
             context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
             undo.callback(context.destroy, LINGER_MS)
-            self._gate = security.Authenticator(context, publish.curve)
-            self._publisher = Publisher(context, self._gate, publish.bind)
-            self._query = QueryServer(context, self._gate, publish.query) if publish.query else None
+            self._authenticator = security.Authenticator(context, publish.curve)
+            self._publisher = Publisher(context, self._authenticator, publish.bind)
+            self._query = (
+                QueryServer(context, self._authenticator, publish.query) if publish.query else None
+            )
             self._metrics = None
             if config.metrics:
                 from flickerd.service.publish.metrics import Metrics
@@ -45,8 +49,8 @@ class Outputs:
             self._store = Store(config.store.directory, config.site, config.store.retention_days)
             undo.callback(self._store.close)
             self._undo = undo.pop_all()
-        self._stamper = RecordNumberer(config.site)
-        self._stamper.run = self._store.run
+        self._numberer = RecordNumberer(config.site)
+        self._numberer.run = self._store.run
         self._newest: dict[Stream, Record] = {}
         self.endpoint = self._publisher.endpoint
         self.query_endpoint = self._query.endpoint if self._query else None
@@ -64,11 +68,11 @@ class Outputs:
             "store_errors": self._store.errors,
             "store_damaged": len(self._store.set_aside),
             "queries": self._query.answered if self._query else 0,
-            "keys_refused": self._gate.refused,
+            "keys_refused": self._authenticator.refused,
         }
 
     def send(self, records: Sequence[Record], states: Mapping[str, Any] | None = None) -> None:
-        """Stamps the records, commits them with the pipelines' states, then publishes them."""
+        """Numbers the records, commits them with the meters' states, then publishes them."""
         stored = [record for record in records if record.topic in STORED_TOPICS]
         bodies = iter(self._store.add(stored, states or {}) if stored or states else ())
         self._publisher.serve()
@@ -89,13 +93,13 @@ class Outputs:
 
     def register(self, poller: zmq.Poller) -> None:
         query = self._query.socket if self._query else None
-        for socket in (self._publisher.socket, query, self._gate.zap):
+        for socket in (self._publisher.socket, query, self._authenticator.zap):
             if socket:
                 poller.register(socket, zmq.POLLIN)
 
     def serve(self) -> None:
         """Call after each poll, and at least five times a second."""
-        self._gate.serve()
+        self._authenticator.serve()
         self._publisher.serve()
         self._store.serve()
         if self._query:
@@ -116,13 +120,13 @@ class Outputs:
         """Takes the retention and the limits. Addresses, keys and the directory need a restart."""
         self._store.retention.days = config.store.retention_days
         if self._metrics:
-            self._metrics.config = config
+            self._metrics.reconfigure(config)
 
     def close(self) -> None:
         self._undo.close()
 
     def _send_unstored(self, record: Record) -> None:
-        self._newest[record.topic, record.point] = self._stamper.number(record)
+        self._newest[record.topic, record.point] = self._numberer.number(record)
         if isinstance(record, Status):
             last = self._store.last_seq
             record.last_seq = {t: last.get((t, record.point), 0) for t in STORED_TOPICS}

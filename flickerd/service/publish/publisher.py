@@ -14,13 +14,15 @@ MAX_PREFIXES = 4096
 
 
 class Publisher:
+    """Sends records, and knows which topics have a subscriber."""
+
     def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], gate: Authenticator, endpoint: str
+        self, context: zmq.Context[zmq.Socket[bytes]], authenticator: Authenticator, endpoint: str
     ) -> None:
         self.socket = context.socket(zmq.XPUB)
         self.socket.sndhwm = QUEUE_MESSAGES
         self.socket.maxmsgsize = MAX_PREFIX_BYTES
-        self.endpoint = gate.bind(self.socket, "publish.bind", endpoint)
+        self.endpoint = authenticator.bind(self.socket, "publish.bind", endpoint)
         self._prefixes: set[bytes] = set()
         self._lost_count = False
 

@@ -22,11 +22,11 @@ USAGE = (
 )
 
 
-class Request(BaseModel):
+class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
-class HistoryRequest(Request):
+class _History(_Request):
     op: Literal["history"]
     topic: Literal["flicker", "plt", "event", "spectrum"]
     point: str
@@ -34,17 +34,17 @@ class HistoryRequest(Request):
     limit: int = Field(default=MAX_REPLY_RECORDS, ge=1)
 
 
-class Latest(Request):
+class _Latest(_Request):
     op: Literal["latest"]
 
 
-_REQUEST: TypeAdapter[HistoryRequest | Latest] = TypeAdapter(
-    Annotated[HistoryRequest | Latest, Field(discriminator="op")]
+_REQUEST: TypeAdapter[_History | _Latest] = TypeAdapter(
+    Annotated[_History | _Latest, Field(discriminator="op")]
 )
 
 
 class RecordSource(Protocol):
-    """Gives encoded records, or raises FlickerdError when it cannot just now."""
+    """What queries are answered from. It raises FlickerdError when it cannot just now."""
 
     def history(self, topic: str, point: str, after_seq: int) -> Iterable[bytes]: ...
 
@@ -57,7 +57,7 @@ def answer(frames: list[bytes], source: RecordSource) -> bytes:
         return _error(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes. {USAGE}")
     try:
         request = _REQUEST.validate_json(frames[0])
-        if isinstance(request, Latest):
+        if isinstance(request, _Latest):
             return _records(list(source.latest()), more=False)
         bodies = source.history(request.topic, request.point, request.after_seq)
         return _page(bodies, min(request.limit, MAX_REPLY_RECORDS))
@@ -71,13 +71,15 @@ def answer(frames: list[bytes], source: RecordSource) -> bytes:
 
 
 class QueryServer:
+    """Answers a few requests at each turn of the main loop."""
+
     def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], gate: Authenticator, endpoint: str
+        self, context: zmq.Context[zmq.Socket[bytes]], authenticator: Authenticator, endpoint: str
     ) -> None:
         self.socket = context.socket(zmq.ROUTER)
         self.socket.sndhwm = self.socket.rcvhwm = QUEUE_MESSAGES
         self.socket.maxmsgsize = MAX_FRAME_BYTES
-        self.endpoint = gate.bind(self.socket, "publish.query", endpoint)
+        self.endpoint = authenticator.bind(self.socket, "publish.query", endpoint)
         self.answered = 0
 
     def serve(self, source: RecordSource) -> None:

@@ -7,9 +7,9 @@ import zmq
 
 from flickerd.config.schema import Card, Config
 from flickerd.errors import InputError
-from flickerd.records import Event
+from flickerd.records import Event, EventKind
 from flickerd.service.acquisition.sample_clock import Instant, SharedClockPosition, present_ns
-from flickerd.service.ipc.messages import AcquisitionJob, CardFailed, CardReport, Crashed, Retiring
+from flickerd.service.ipc.messages import AcquisitionJob, CardFailed, CardReport, Retiring
 from flickerd.service.ipc.pipe import MessagePipe
 from flickerd.service.ipc.process import ChildProcess
 from flickerd.service.supervisor.incidents import Incidents
@@ -23,6 +23,8 @@ COUNTERS = ("samples", "lost_samples", "queue_waits", "clock_steps", "card_error
 
 
 class CardSupervisor:
+    """One card's acquisition process, with its queue, counters and events."""
+
     def __init__(self, config: Config, card: Card, poller: zmq.Poller) -> None:
         self.device = card.device
         self.process = ChildProcess(poller, "acquisition", card.device)
@@ -34,12 +36,11 @@ class CardSupervisor:
         self.refusal: CardFailed | None = None
         # Both ends stay open here, so that the blocks in the queue outlive either child.
         self._queue_in, self.queue_out = MessagePipe.pair()
-        self._bookmark = SharedClockPosition()
+        self._shared_position = SharedClockPosition()
         self._config, self._card = config, card
         self._failure: CardFailed | None = None
         self._outage: str | None = None
         self._outage_logged = self._retiring = False
-        self._traceback: str | None = None
         self._log = log.bind(card=card.device)
 
     @property
@@ -49,7 +50,7 @@ class CardSupervisor:
         return self._outage
 
     def now_ns(self) -> int:
-        return present_ns(self._config.clock, self._bookmark.read(), Instant.now())
+        return present_ns(self._config.clock, self._shared_position.read(), Instant.now())
 
     def start_if_due(self) -> None:
         if not self.process.due:
@@ -59,15 +60,12 @@ class CardSupervisor:
             self._config,
             self._card,
             self._queue_in.fileno(),
-            self._bookmark.descriptor,
+            self._shared_position.descriptor,
             attempts=LATER_ATTEMPTS if self._failure else FIRST_ATTEMPTS,
-            gap_reason=reason if self._bookmark.read() else None,
+            gap_reason=reason if self._shared_position.read() else None,
         )
-        self._retiring, self._traceback = False, None
-        try:
-            self.process.start(job, [job.queue_fd, job.bookmark_fd])
-        except OSError as error:
-            self._lost(f"could not start: {error.strerror}")
+        self._retiring = False
+        self.process.start(job, [job.queue_fd, job.position_fd])
 
     def attend(self, *, stopping: bool, alone: bool) -> None:
         """`alone`: no other card can measure, so a hopeless first try ends the service."""
@@ -79,8 +77,6 @@ class CardSupervisor:
             elif isinstance(message, Retiring):
                 self._retiring = True
                 self._log.debug("loading the driver afresh")
-            elif isinstance(message, Crashed):
-                self._traceback = message.traceback
         ending = self.process.reap()
         if ending and not stopping and not self._retiring:
             self._lost(ending)
@@ -90,7 +86,7 @@ class CardSupervisor:
         self.counters["restarts"] += reason != "service"
         concerned = [self.incidents[point]] if point else self.incidents.values()
         at_ns = self.now_ns()
-        return sum(each.add("restart", at_ns, message, reason) for each in concerned) > 0
+        return sum(each.add(EventKind.RESTART, at_ns, message, reason) for each in concerned) > 0
 
     def events(self, *, everything: bool = False) -> list[Event]:
         now_ns = self.now_ns()
@@ -104,7 +100,7 @@ class CardSupervisor:
         self.process.close()
         self._queue_in.close()
         self.queue_out.close()
-        self._bookmark.close()
+        self._shared_position.close()
 
     def _reported(self, report: CardReport) -> None:
         self.counters.update(report.counts)
@@ -131,7 +127,7 @@ class CardSupervisor:
             self.counters["card_errors"] += 1
             for incidents in self.incidents.values():
                 self._outage_logged = incidents.add(
-                    "card_error", failure.at_ns, failure.message, None, failure.code
+                    EventKind.CARD_ERROR, failure.at_ns, failure.message, None, failure.code
                 )
         # A retry is news only when it shows that retrying cannot help.
         news = self._outage_logged if earlier is None else failure.permanent > earlier.permanent
@@ -142,7 +138,7 @@ class CardSupervisor:
         self._begin_outage(message)
         self._outage_logged = self.note_restart(message, "acquisition")
         if self._outage_logged:
-            self._log.error(message, exception=self._traceback)
+            self._log.error(message, exception=self.process.traceback)
 
     def _begin_outage(self, message: str) -> None:
         self._outage = message

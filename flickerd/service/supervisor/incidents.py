@@ -1,9 +1,13 @@
-"""The service's own events, `card_error` and `restart`, merged when they come in a storm."""
+"""The service's own events, `card_error` and `restart`, merged when they come in a storm.
+
+The meter's `EventLog` holds each event until the signal has been quiet, and flushes at each
+interval's end. These go out at once, since an operator must act, and they come with no signal.
+"""
 
 from dataclasses import dataclass
 
 from flickerd._base.blocks import NS, to_datetime
-from flickerd.records import Event
+from flickerd.records import Event, EventKind
 
 # This many of a kind go out as they happen. The allowance grows back by one in each period.
 BURST = 10
@@ -34,7 +38,7 @@ class Incidents:
         self._ready: list[Event] = []
 
     def add(
-        self, kind: str, at_ns: int, message: str, reason: str | None, code: int | None = None
+        self, kind: EventKind, at_ns: int, message: str, reason: str | None, code: int | None = None
     ) -> bool:
         """False if the event is part of a storm, and so held back."""
         at = to_datetime(at_ns)

@@ -1,4 +1,4 @@
-"""The service's main process. One loop serves signals, children, the outlet and systemd.
+"""The service's main process. One loop serves signals, children, the outputs and systemd.
 
     card → acquisition process → bounded queue → worker process → here: store → publisher
 
@@ -47,30 +47,32 @@ _REAP_POLL_S = 0.01
 
 
 class Supervisor:
+    """The main loop, from the start of the children to their orderly stop."""
+
     def __init__(
         self,
         path: Path,
         config: Config,
         curves: Mapping[str, Mapping[str, Curve]],
-        outlet: Outputs,
+        outputs: Outputs,
         signals: Signals,
     ) -> None:
-        self._path, self._config, self._outlet, self._signals = path, config, outlet, signals
+        self._path, self._config, self._outputs, self._signals = path, config, outputs, signals
         self._notifier = Notifier()
         self._poller = zmq.Poller()
         self._poller.register(signals.fileno(), zmq.POLLIN)
-        outlet.register(self._poller)
+        outputs.register(self._poller)
         self._cards = [CardSupervisor(config, card, self._poller) for card in config.card]
-        self._worker = WorkerSupervisor(config, curves, self._cards, outlet, self._poller)
-        self._keepers: list[CardSupervisor | WorkerSupervisor] = [*self._cards, self._worker]
+        self._worker = WorkerSupervisor(config, curves, self._cards, outputs, self._poller)
+        self._children: list[CardSupervisor | WorkerSupervisor] = [*self._cards, self._worker]
         self._started_at = self._tick_at = time.monotonic()
         self._ready = self._stopping = False
 
     def run(self) -> None:
         try:
             while not self._signals.stop:
-                for keeper in self._keepers:
-                    keeper.start_if_due()
+                for child in self._children:
+                    child.start_if_due()
                 self._turn(self._tick_at)
                 self._tick_if_due()
                 self._announce_if_ready()
@@ -85,7 +87,7 @@ class Supervisor:
 
     def _turn(self, until: float) -> None:
         wait_s = min(min(until, self._notifier.next_ping_at) - time.monotonic(), SERVE_EVERY_S)
-        if any(keeper.process.closing for keeper in self._keepers):
+        if any(child.process.closing for child in self._children):
             wait_s = min(wait_s, _REAP_POLL_S)
         ready = dict(self._poller.poll(max(0, math.ceil(wait_s * 1000))))
         if self._signals.fileno() in ready:
@@ -95,23 +97,23 @@ class Supervisor:
             card.attend(stopping=self._stopping, alone=alone)
         self._send_events()
         self._worker.attend(stopping=self._stopping)
-        self._outlet.serve()
+        self._outputs.serve()
         self._worker.pass_on_subscriptions()
         self._notifier.ping_if_due()
 
     def _send_events(self, *, everything: bool = False) -> None:
         if events := [e for card in self._cards for e in card.events(everything=everything)]:
-            self._outlet.send(events)
+            self._outputs.send(events)
 
     def _tick_if_due(self) -> None:
         now = time.monotonic()
         if now < self._tick_at:
             return
         self._tick_at = max(self._tick_at + TICK_S, now + TICK_S / 2)
-        for keeper in self._keepers:
-            keeper.process.watch()
-        records = list(status.statuses(self._cards, self._worker, self._outlet))
-        self._outlet.send(records)
+        for child in self._children:
+            child.process.watch()
+        records = list(status.statuses(self._cards, self._worker, self._outputs))
+        self._outputs.send(records)
         self._notifier.status(status.one_line(records))
 
     def _announce_if_ready(self) -> None:
@@ -121,13 +123,13 @@ class Supervisor:
         if overdue or all(card.tried for card in self._cards):
             self._ready = True
             self._notifier.ready()
-            log.info("ready", site=self._config.site, publish=self._outlet.endpoint)
+            log.info("ready", site=self._config.site, publish=self._outputs.endpoint)
 
     def _reload(self) -> None:
         self._notifier.reloading()
         try:
             config, waiting = reload.merge(self._config, load(self._path))
-            self._outlet.reconfigure(config)
+            self._outputs.reconfigure(config)
         except FlickerdError as error:
             log.error(f"reload refused, and the old settings stay: {error}")
         else:
@@ -143,8 +145,8 @@ class Supervisor:
         began = time.monotonic()
         self._stopping = True
         self._notifier.stopping()
-        for keeper in self._keepers:
-            keeper.process.signal(signal.SIGCONT)
+        for child in self._children:
+            child.process.signal(signal.SIGCONT)
         for card in self._cards:
             card.process.tell(Stop())
         self._wait_for_exit(self._cards, began + DRAIN_WITHIN_S)
@@ -161,9 +163,9 @@ class Supervisor:
         log.info("stopped")
 
     def _wait_for_exit(
-        self, keepers: Sequence[CardSupervisor | WorkerSupervisor], until: float
+        self, children: Sequence[CardSupervisor | WorkerSupervisor], until: float
     ) -> None:
-        while any(keeper.process.running for keeper in keepers) and time.monotonic() < until:
+        while any(child.process.running for child in children) and time.monotonic() < until:
             self._turn(until)
 
 
@@ -174,7 +176,7 @@ def _store_lock(directory: Path) -> Iterator[None]:
         directory.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
     except OSError:
-        # The outlet meets the same trouble, and says what it means for the store.
+        # `Outputs` meets the same trouble, and says what it means for the store.
         yield
         return
     try:
@@ -198,5 +200,5 @@ def run(path: Path, signals: Signals) -> None:
         for card in config.card:
             stack.enter_context(card_lock(card))
         stack.enter_context(_store_lock(config.store.directory))
-        outlet = stack.enter_context(contextlib.closing(Outputs(config)))
-        Supervisor(path, config, curves, outlet, signals).run()
+        outputs = stack.enter_context(contextlib.closing(Outputs(config)))
+        Supervisor(path, config, curves, outputs, signals).run()

@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Literal
 
 from flickerd._base.blocks import to_datetime
-from flickerd.records import Status
+from flickerd.records import State, Status
 from flickerd.service.acquisition.sample_clock import system_clock_synchronised
 from flickerd.service.publish.outputs import Outputs
 from flickerd.service.supervisor.card import CardSupervisor
@@ -13,7 +12,7 @@ from flickerd.service.supervisor.worker import WorkerSupervisor
 
 
 def statuses(
-    cards: Sequence[CardSupervisor], worker: WorkerSupervisor, outlet: Outputs
+    cards: Sequence[CardSupervisor], worker: WorkerSupervisor, outputs: Outputs
 ) -> Iterator[Status]:
     synchronised = system_clock_synchronised()
     for card in cards:
@@ -23,11 +22,11 @@ def statuses(
             problems = (
                 card.problem,
                 worker.problem(point),
-                outlet.problem,
+                outputs.problem,
                 card.report.recording_problem,
             )
             reason = "; ".join(filter(None, problems)) or None
-            state: Literal["starting", "settling", "measuring", "degraded"]
+            state: State
             if reason:
                 state = "degraded"
             elif report is None:
@@ -45,7 +44,7 @@ def statuses(
                 state=state,
                 reason=reason,
                 warnings=list(filter(None, warnings)),
-                counters={**card.counters, **outlet.counters},
+                counters={**card.counters, **outputs.counters},
                 backlog_s=backlog_s,
                 clock_offset_s=card.report.clock_offset_s,
                 clock_synchronised=synchronised,

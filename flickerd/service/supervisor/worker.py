@@ -9,12 +9,10 @@ from flickerd.config.schema import Config
 from flickerd.measure.settings import Curve
 from flickerd.records import Record
 from flickerd.service.ipc.messages import (
-    Crashed,
     PointFailed,
     PointReport,
-    Reconfigure,
     Results,
-    State,
+    SavedState,
     Topics,
     WorkerJob,
 )
@@ -26,25 +24,26 @@ log = structlog.get_logger()
 
 
 class WorkerSupervisor:
+    """The worker process, with each point's saved state and health."""
+
     def __init__(
         self,
         config: Config,
         curves: Mapping[str, Mapping[str, Curve]],
         cards: Sequence[CardSupervisor],
-        outlet: Outputs,
+        outputs: Outputs,
         poller: zmq.Poller,
     ) -> None:
         self.process = ChildProcess(poller, "worker")
         self.reports: dict[str, PointReport] = {}
-        self._config, self._curves, self._cards, self._outlet = config, curves, cards, outlet
+        self._config, self._curves, self._cards, self._outputs = config, curves, cards, outputs
         self._card_of = {point: card for card in cards for point in card.incidents}
-        self._states: dict[str, State] = {}
+        self._states: dict[str, SavedState] = {}
         self._settled: set[str] = set()
         self._outages: dict[str, str] = {}
         self._topics: Topics | None = None
-        self._traceback: str | None = None
         for point, card in self._card_of.items():
-            if (state := outlet.saved_state(point)) is not None:
+            if (state := outputs.saved_state(point)) is not None:
                 self._states[point] = state
                 card.note_restart("the service has started again", "service", point)
 
@@ -58,25 +57,22 @@ class WorkerSupervisor:
             return
         queues = {card.device: card.queue_out.fileno() for card in self._cards}
         job = WorkerJob(self._config, queues, self._curves, self._states, frozenset(self._settled))
-        self._topics = self._traceback = None
-        try:
-            self.process.start(job, list(queues.values()))
-        except OSError as error:
-            self._lost(f"could not start: {error.strerror}")
+        self._topics = None
+        self.process.start(job, list(queues.values()))
 
     def reconfigure(self, config: Config) -> None:
         self._config = config
-        self.process.tell(Reconfigure(config))
+        self.process.tell(config)
 
     def pass_on_subscriptions(self) -> None:
-        topics = Topics({point: self._outlet.wanted(point) for point in self._card_of})
+        topics = Topics({point: self._outputs.wanted(point) for point in self._card_of})
         if topics != self._topics:
             self._topics = topics
             self.process.tell(topics)
 
     def attend(self, *, stopping: bool) -> None:
         records: list[Record] = []
-        states: dict[str, State] = {}
+        states: dict[str, SavedState] = {}
         for message in self.process.messages():
             if isinstance(message, Results):
                 records += message.records
@@ -85,11 +81,9 @@ class WorkerSupervisor:
                     self._reported(point, report)
             elif isinstance(message, PointFailed):
                 self._point_failed(message)
-            elif isinstance(message, Crashed):
-                self._traceback = message.traceback
         if records or states:
             self._states |= states
-            self._outlet.send(records, states)
+            self._outputs.send(records, states)
         ending = self.process.reap()
         if ending and not stopping:
             self._lost(ending)
@@ -116,4 +110,4 @@ class WorkerSupervisor:
         message = f"the worker process {ending}, and is being replaced"
         self._outages = dict.fromkeys(self._card_of, message)
         if sum(card.note_restart(message, "worker") for card in self._cards):
-            log.error(message, exception=self._traceback)
+            log.error(message, exception=self.process.traceback)

@@ -9,6 +9,8 @@ HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 class Signals:
+    """The stop and reload signals, as flags and a descriptor to poll."""
+
     def __init__(self) -> None:
         self.stop = False
         self.reload = False

@@ -8,6 +8,8 @@ import time
 
 
 class Notifier:
+    """Tells systemd that the service is ready, alive, reloading or stopping."""
+
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address

@@ -1,4 +1,4 @@
-"""With the pipeline's own time base, where the other tests give exact cycle starts."""
+"""With the meter's own time base, where the other tests give exact cycle starts."""
 
 import numpy as np
 import pytest

@@ -13,7 +13,7 @@ from flickerd.records import Impedance
 from flickerd.service.publish import metrics
 from flickerd.service.publish.outputs import Outputs
 from tests.support.docs import ROOT
-from tests.support.outputs import Station, event, flicker, outlet_config, status, unused_address
+from tests.support.outputs import Station, event, flicker, outputs_config, status, unused_address
 
 ALERTS = ROOT / "config/alerts.yml"
 NAME = 'furnace "1"'
@@ -39,7 +39,7 @@ def test_a_scrape_gives_the_newest_status_results_and_limits(tmp_path):
 
     def config(preset):
         point = {"name": NAME, "limits": {"preset": preset}}
-        return outlet_config(tmp_path, point=point, metrics={"bind": address})
+        return outputs_config(tmp_path, point=point, metrics={"bind": address})
 
     z = Impedance(method="fixed", state="fixed", r_ohm=1.3, x_ohm=5.3)
     with Station(config("hv")) as station:
@@ -50,7 +50,7 @@ def test_a_scrape_gives_the_newest_status_results_and_limits(tmp_path):
             event(point=NAME, count=3),
             status("degraded", NAME, counters={"store_backlog": 2}),
         )
-        station.call(lambda outlet: outlet.reconfigure(config("mv")))
+        station.call(lambda outputs: outputs.reconfigure(config("mv")))
         values = scrape(address)
     assert values("short_term", site="north", point=NAME, quantity="pst") == [2]
     assert values("short_term", quantity="dfl") == []
@@ -64,7 +64,7 @@ def test_a_scrape_gives_the_newest_status_results_and_limits(tmp_path):
 
 def test_a_metrics_port_in_use_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        config = outlet_config(tmp_path, metrics={"bind": f"127.0.0.1:{taken.getsockname()[1]}"})
+        config = outputs_config(tmp_path, metrics={"bind": f"127.0.0.1:{taken.getsockname()[1]}"})
         with pytest.raises(InputError, match=r"metrics.bind.*already in use"):
             Outputs(config)
 

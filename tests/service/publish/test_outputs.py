@@ -18,14 +18,14 @@ from tests.support.outputs import (
     connected,
     eventually,
     flicker,
-    outlet_config,
+    outputs_config,
     status,
 )
 
 
 @pytest.fixture
 def station(tmp_path):
-    with Station(outlet_config(tmp_path)) as running:
+    with Station(outputs_config(tmp_path)) as running:
         yield running
 
 
@@ -103,19 +103,19 @@ def test_latest_holds_live_only_while_it_is_being_made(station):
 def test_publishing_goes_on_with_no_store(tmp_path):
     (tmp_path / "file").touch()
     with (
-        Station(outlet_config(tmp_path / "file")) as station,
+        Station(outputs_config(tmp_path / "file")) as station,
         connected(zmq.SUB, station.endpoint, subscribe=b"") as peer,
     ):
         station.await_subscriber()
         station.send(flicker())
         assert json.loads(peer.recv_multipart()[1])["seq"] == 1
-        assert "Cannot write" in station.call(lambda outlet: outlet.problem)
-        assert station.call(lambda outlet: outlet.counters)["store_backlog"] == 1
+        assert "Cannot write" in station.call(lambda outputs: outputs.problem)
+        assert station.call(lambda outputs: outputs.counters)["store_backlog"] == 1
 
 
 def test_a_damaged_database_is_warned_of_in_status(tmp_path):
     (tmp_path / "flickerd.db").write_text("not a database, but long enough to look for one in" * 9)
-    with Station(outlet_config(tmp_path)) as station:
+    with Station(outputs_config(tmp_path)) as station:
         station.send(status())
         assert "set aside" in station.ask(op="latest")["records"][0]["warnings"][0]
 
@@ -123,7 +123,7 @@ def test_a_damaged_database_is_warned_of_in_status(tmp_path):
 def test_a_port_in_use_is_named_and_nothing_is_left_bound(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         query = f"tcp://127.0.0.1:{taken.getsockname()[1]}"
-        config = outlet_config(tmp_path, publish={"query": query})
+        config = outputs_config(tmp_path, publish={"query": query})
         with pytest.raises(InputError, match=rf"{query} \(publish.query\).*already in use"):
             Outputs(config)
     Outputs(config).close()
@@ -131,7 +131,7 @@ def test_a_port_in_use_is_named_and_nothing_is_left_bound(tmp_path):
 
 def test_the_manuals_store_and_metrics_settings_are_accepted(tmp_path):
     text = "".join(blocks("docs/store.md", "toml") + blocks("docs/metrics.md", "toml"))
-    config = outlet_config(tmp_path, **tomllib.loads(text))
+    config = outputs_config(tmp_path, **tomllib.loads(text))
     assert config.store.retention_days
     assert config.metrics
     assert security.check(config) == []

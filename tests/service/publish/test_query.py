@@ -6,14 +6,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from flickerd.service.publish import query
-from tests.support.outputs import Station, connected, event, flicker, outlet_config, status
+from tests.support.outputs import Station, connected, event, flicker, outputs_config, status
 
 HISTORY = {"op": "history", "topic": "flicker", "point": "furnace1"}
 
 
 @pytest.fixture(scope="module")
 def station(tmp_path_factory):
-    with Station(outlet_config(tmp_path_factory.mktemp("store"))) as running:
+    with Station(outputs_config(tmp_path_factory.mktemp("store"))) as running:
         running.send(*map(flicker, range(1005)), flicker(point="other"), event(), status())
         yield running
 

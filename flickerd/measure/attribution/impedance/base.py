@@ -13,7 +13,7 @@ from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import EventKind, Impedance
 
-State = Literal["initial", "tracking", "stale", "fixed"]
+_State = Literal["initial", "tracking", "stale", "fixed"]
 
 # An estimate that nothing has confirmed for a whole interval is stale.
 STALE_S = INTERVAL_S
@@ -69,7 +69,7 @@ class Estimator(ABC):
         self._confirmed_s: float | None = None
 
     @property
-    def state(self) -> State:
+    def state(self) -> _State:
         if self._confirmed_s is None:
             return "initial"
         return "stale" if self._now_s - self._confirmed_s > STALE_S else "tracking"
@@ -137,7 +137,7 @@ class Fixed(Estimator):
         self._method = "fixed"
 
     @property
-    def state(self) -> State:
+    def state(self) -> _State:
         return "fixed"
 
     def restart(self) -> None:

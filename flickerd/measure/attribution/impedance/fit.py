@@ -23,6 +23,8 @@ _LEAST_CHANGE = 0.1  # of |Z|; smaller changes are followed by forgetting
 
 @dataclass(frozen=True, slots=True)
 class Fit:
+    """An impedance fitted to the evidence, with its errors."""
+
     z_ohm: complex
     # The rms of the complex error.
     sigma_ohm: float

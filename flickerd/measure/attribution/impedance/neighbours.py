@@ -13,7 +13,7 @@ from flickerd._base.blocks import Complexes, Floats
 
 Mask = NDArray[np.bool_]
 
-# A neighbour's step is this many times the second's usual unrest, and this share of the load's own.
+# A neighbour's step is this many times the second's usual change, and this share of the load's own.
 _STEP_OVER_USUAL = 5
 _STEP_OF_OWN = 0.05
 # No frequency is taken to be quieter than this share of the mean.

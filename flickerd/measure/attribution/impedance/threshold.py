@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from flickerd._base.blocks import Complexes
-from flickerd.errors import InputError
 from flickerd.measure.attribution.impedance.base import (
     LEAST_VOLTAGE,
     MOST_VOLTAGE_PER_CURRENT,
@@ -30,8 +29,7 @@ class Threshold(Estimator):
     """
 
     def __init__(self, settings: MeterSettings) -> None:
-        if settings.base_va is None or settings.thevenin.initial_ohm is None:
-            raise InputError("the threshold method needs base_va and initial_ohm; give both")
+        assert settings.base_va, "MeterSettings requires it, and initial_ohm"
         super().__init__(settings)
         self._base_va = settings.base_va
         self._guess_share = 1.0

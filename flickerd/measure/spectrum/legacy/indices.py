@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flickerd._base.blocks import Floats
-from flickerd.measure.dsp.smoothing import Smoother
+from flickerd.measure.dsp.iir import Smoother
 from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.severity import pst_of
 from flickerd.measure.settings import Curve, MeterSettings
@@ -23,25 +23,29 @@ from flickerd.measure.spectrum.stft import PEAK_TO_PEAK_PER_RMS, ShortTimeSpectr
 GAUGE_FRAME_S = 4.0
 GAUGE_POINT_TIME_PCT = 1.0
 GAUGE_TIMES_PCT = (0.1, GAUGE_POINT_TIME_PCT, 3.0, 10.0, 30.0, 50.0, 90.0)
-GAUGE_LIMIT_PCT, GAUGE_LIMIT_EHV_PCT = 0.25, 0.2
+GAUGE_LIMIT_PCT, GAUGE_LIMIT_EHV_PCT = 0.25, 0.2  # As published: up to 138 kV, and above.
 GAUGE_HIGHEST_KV = 138 * 1.05  # A 138 kV system is run up to 5 % high.
 
 DOSE_FRAME_S = 16.0
 DOSE_BAND_HZ = (0.5, 25.0)
 DOSE_REFERENCE_HZ = 10.0
-DOSE_LIMITS = {1: 0.09, 15: 1.35}  # Minutes → %²·min
+DOSE_LIMITS = {1: 0.09, 15: 1.35}  # As published: minutes → %²·min
 
-UHP_LEVEL_CYCLES = 20
+UHP_LEVEL_CYCLES = 20  # The method puts these two in place of 27.3 s and 0.3 s.
 UHP_TIME_CONSTANT_S = 2.0
 
-V_FLICKER_BIN_HZ = 0.46875
+V_FLICKER_BIN_HZ = 0.46875  # As published: 120 Hz / 256.
 
+# The windows, and the index 0.1·√(3.14·ΣP), are as the method was published. Its published
+# results do not follow from that formula, so the index must never be called Pst.
 MULTI_WINDOWS_S = (0.6, 6.0, 18.0, 60.0, 300.0)
 
 Fields = dict[str, Any]
 
 
 class EarlierMethods:
+    """All six indices, for one phase."""
+
     def __init__(self, settings: MeterSettings) -> None:
         self._settings = settings
         self._changes = RmsChanges(settings)

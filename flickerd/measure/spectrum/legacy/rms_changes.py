@@ -16,7 +16,7 @@ _HALF_CYCLE = _STEPS_IN_CYCLE // 2
 
 
 class RmsChanges:
-    """Works on one-cycle rms, which unlike the filtered envelope never overshoots a step."""
+    """Counts changes in one-cycle rms, which unlike the envelope never overshoots a step."""
 
     def __init__(self, settings: MeterSettings) -> None:
         self._steps_in_window = cycles_in_window(settings.mains_hz) * _STEPS_IN_CYCLE
