@@ -63,7 +63,7 @@ class Bench:
         self.clock.begin(RATE_HZ, self.instant(self.now_s))
 
 
-@pytest.position.parametrize("ppm", [50, -50])
+@pytest.mark.parametrize("ppm", [50, -50])
 def test_a_card_50_ppm_off_stays_within_a_cycle_of_utc_for_a_week(ppm):
     bench = Bench(ppm)
     reads = 7 * 86400 // 4
@@ -90,7 +90,7 @@ def test_slow_news_of_the_start_does_not_offset_the_time():
     assert np.abs(bench.errors_s).max() < 0.002
 
 
-@pytest.position.parametrize("step_s", [3600, -3600, 0.2, -0.2])
+@pytest.mark.parametrize("step_s", [3600, -3600, 0.2, -0.2])
 def test_setting_the_system_clock_is_one_step_of_that_size_at_once(step_s):
     bench = Bench()
     bench.run(25)
@@ -121,7 +121,7 @@ def test_a_step_during_an_outage_is_told_apart_from_the_gap():
     assert bench.jumps_s[-1] == pytest.approx(7, abs=0.01)
 
 
-@pytest.position.parametrize("step_s", [3600, -3600])
+@pytest.mark.parametrize("step_s", [3600, -3600])
 def test_a_step_during_an_outage_moves_the_intervals_once(step_s):
     meter = Meter(MeterSettings(rate_hz=RATE_HZ, mains_hz=60, lamp_v=120, nominal_v=120))
     bench, records = Bench(), []
