@@ -11,7 +11,7 @@ from flickerd.client import Subscriber
 from flickerd.config.load import load
 from flickerd.records import Flicker
 from tests.support.docs import ROOT
-from tests.support.outputs import Station, outlet_config
+from tests.support.outputs import Station, outputs_config
 from tests.support.recordings import sampled, write_wav
 
 HERE = Path(__file__).parent
@@ -61,7 +61,7 @@ def test_a_subscriber_goes_on_from_its_saved_position(store):
     """The position was saved after the four events and the first interval."""
     position = (HERE / "position.json").read_text()
     with (
-        Station(outlet_config(store)) as station,
+        Station(outputs_config(store)) as station,
         Subscriber(station.endpoint, query=station.query, position=position) as records,
     ):
         rest = [records.receive(20) for _ in range(2)]
