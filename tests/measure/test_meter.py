@@ -175,6 +175,24 @@ def test_a_storm_of_dips_is_merged_and_counted(every_s, most):
     assert sum(event.count for event in events) == 240 / every_s
 
 
+@pytest.mark.parametrize(
+    ("levels", "message"),
+    [
+        ((0.8, 0.5, 0.7), "fell to 50 %"),
+        ((0.5, 0.8), "fell to 50 %"),
+        ((1.2, 1.4), "rose to 140 %"),
+    ],
+)
+def test_a_merged_event_quotes_its_farthest_level(levels, message):
+    samples = wave(40)
+    for k, level in enumerate(levels):
+        samples[span(10 + k, 10.2 + k)] *= level
+    (event,) = of(measure(samples, settings_for()), "event")
+    assert event.count == len(levels)
+    assert message in event.message
+    assert f"{event.extreme_pct:.0f} %" in event.message
+
+
 @pytest.mark.parametrize(("step_s", "intervals"), [(5, 1), (-5, 1), (3600, 2), (-3600, 2)])
 def test_a_clock_step_is_an_event_and_a_flag(step_s, intervals):
     settings, samples = settings_for(), wave(80)[None]

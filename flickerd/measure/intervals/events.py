@@ -43,8 +43,8 @@ class Occurrence:
                 continue
             if name in ("duration_s", "samples"):
                 self.details[name] = mine + value
-            elif name == "extreme_pct":
-                self.details[name] = max(mine, value, key=lambda pct: abs(pct - 100))
+            elif name == "extreme_pct" and abs(value - 100) > abs(mine - 100):
+                self.message, self.details[name] = later.message, value
             elif name == "after_ohm":
                 self.details[name] = value
 
