@@ -1,4 +1,8 @@
+import pytest
+
 from flickerd.config.load import load
+from flickerd.errors import InputError
+from flickerd.service.supervisor import reload
 from flickerd.service.supervisor.reload import merge
 from tests.support.service import point, write_config
 
@@ -48,3 +52,22 @@ def test_keys_that_need_a_restart_are_named_and_keep_their_old_values(tmp_path):
 def test_a_renamed_point_keeps_running_under_its_old_name(tmp_path):
     running, new = edited(tmp_path, ('"two"', '"three"'))
     assert merge(running, new) == (running, ["point[two]", "point[three]"])
+
+
+def test_new_keys_that_do_not_fit_the_old_ones_are_refused(tmp_path, monkeypatch):
+    # No key that may change today can clash with one that may not, so make one that does.
+    monkeypatch.setattr(reload, "LIVE_KEYS", reload.LIVE_KEYS | {"point.base_va"})
+    running, new = edited(tmp_path, ('"threshold"', '"regression"'), ("base_va = 33.3e6", ""))
+    with pytest.raises(InputError, match=r"point\[one\].*threshold.*Restart"):
+        merge(running, new)
+
+
+def test_addresses_and_paths_come_through_a_reload_unchanged(tmp_path):
+    running, new = edited(
+        tmp_path,
+        ("[publish]", "[publish]\nallow_unencrypted = true"),
+        ("[store]", "[store]\nretention_days = 9"),
+    )
+    config, waiting = merge(running, new)
+    assert waiting == ["publish.allow_unencrypted"]
+    assert (config.publish, config.store) == (running.publish, new.store)

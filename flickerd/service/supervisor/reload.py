@@ -2,9 +2,10 @@
 
 from typing import Any, TypeVar
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from flickerd.config.schema import Config
+from flickerd.errors import InputError
 
 # Dotted keys, where `point` stands for each point by its name.
 LIVE_KEYS = frozenset(
@@ -33,7 +34,13 @@ def _merge_section(old: _Model, new: _Model, key: str, shown: str, waiting: list
         name: _merge(getattr(old, name), getattr(new, name), key + name, shown + name, waiting)
         for name in type(old).model_fields
     }
-    return old.model_copy(update=values)
+    try:
+        return old.model_validate(values)
+    except ValidationError as error:
+        raise InputError(
+            f"{shown.rstrip('.') or 'the file'} does not fit the keys that keep their old values "
+            f"({error.errors()[0]['msg']}). Restart the service to take them all."
+        ) from None
 
 
 def _merge(old: Any, new: Any, key: str, shown: str, waiting: list[str]) -> Any:
