@@ -28,6 +28,9 @@ else:
         "write_report": "offline.report",
     }
 
+    def __dir__() -> list[str]:
+        return list({*globals(), *__all__, "__version__"})
+
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return import_module("importlib.metadata").version("flickerd")

@@ -7,7 +7,7 @@ import re
 
 _SETTING = re.compile(
     r"`(v1|v2|i|p|q|rms|start|rate_hz|mains_hz|lamp_v|nominal_v|base_va|thevenin|initial_ohm"
-    r"|settle_s|config|point|topics|report|limits|since|until|out)`"
+    r"|impedance_ohm|settle_s|config|point|topics|report|limits|since|until|out)`"
 )
 
 

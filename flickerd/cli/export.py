@@ -27,7 +27,7 @@ def command(
     from flickerd.store.export import write_csv
     from flickerd.store.reader import read_json, read_store
 
-    stored = read_store(config, topics=topics, points=point or (), since=since, until=until)
+    stored = read_store(config, topics=topics, points=point, since=since, until=until)
     try:
         if as_json:
             sys.stdout.buffer.writelines(body + b"\n" for body in read_json(stored))

@@ -20,6 +20,6 @@ def command(
     ] = None,
 ) -> None:
     """Judge each week against the limits, in one printable HTML page."""
-    stored = flickerd.read_store(config, points=point or (), since=since, until=until)
+    stored = flickerd.read_store(config, points=point, since=since, until=until)
     flickerd.write_report(stored, out)
     say(f"Wrote {out}")

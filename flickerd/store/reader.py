@@ -46,7 +46,7 @@ def read_store(
     source: str | os.PathLike[str],
     *,
     topics: str | Iterable[str] = STORED_TOPICS,
-    points: str | Iterable[str] = (),
+    points: str | Iterable[str] | None = None,
     since: str | date | None = None,
     until: str | date | None = None,
 ) -> StoredRecords:
@@ -59,7 +59,7 @@ def read_store(
     if first and last and last <= first:
         raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
     config = None if os.path.isdir(source) else load(Path(source))
-    names = tuple(dict.fromkeys([points] if isinstance(points, str) else points))
+    names = tuple(dict.fromkeys([points] if isinstance(points, str) else points or ()))
     stored = StoredRecords(Path(source), config, chosen, names, first, last)
     known = [point.name for point in config.point] if config else []
     # A point that has left the configuration may still be in the store.

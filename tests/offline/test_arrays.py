@@ -31,8 +31,9 @@ def test_an_impedance_may_be_a_pair_and_may_not_be_zero():
     assert (record.thevenin.r_ohm, record.thevenin.x_ohm) == pytest.approx((0.1, 0.3))
     assert record.thevenin.state == "fixed"
     for zero in (0, 0j, (0, 0)):
-        with pytest.raises(flickerd.InputError, match=r"impedance_ohm.*would hide"):
+        with pytest.raises(flickerd.InputError, match=r"impedance_ohm.*would hide") as refusal:
             flickerd.meter(SINE, 1600, impedance_ohm=zero, **options)
+        assert refusal.value.settings == ("impedance_ohm",)
 
 
 def test_dfl_rests_on_the_true_level_and_not_on_a_rounded_one():

@@ -214,3 +214,7 @@ def test_a_store_is_chosen_from_by_topic_point_and_time(store):
         flickerd.read_store(store, points="three")
     with pytest.raises(InputError, match="no store"):
         list(flickerd.read_store(store.parent))
+
+
+def test_completion_offers_the_functions_that_are_imported_on_first_use():
+    assert {"analyze", "inspect", "meter", "read_store", "write_report"} <= set(dir(flickerd))
