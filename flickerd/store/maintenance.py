@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
-from flickerd.store import database as fmt
+from flickerd.store import database
 
 STEP_ROWS = 200
 SCRUB_EVERY_S = 3600.0
@@ -22,13 +22,13 @@ class Retention:
     def step(self, db: sqlite3.Connection) -> None:
         if not self._anchored:
             # A computer with no clock battery starts in the past.
-            self._started_us, self._anchored = max(self._started_us, fmt.newest_us(db)), True
+            self._started_us, self._anchored = max(self._started_us, database.newest_us(db)), True
         if self.days:
             # Now is the earliest of the system clock, the newest record, and the start plus twice
             # the uptime. So a clock that leaps ahead, or a simulated one, deletes nothing early.
             credible_us = self._started_us + 2e6 * (time.monotonic() - self._started)
-            now_us = min(time.time() * 1e6, credible_us, fmt.newest_us(db))
-            fmt.prune(db, int(max(now_us - self.days * DAY_US, 0)), STEP_ROWS)
+            now_us = min(time.time() * 1e6, credible_us, database.newest_us(db))
+            database.prune(db, int(max(now_us - self.days * DAY_US, 0)), STEP_ROWS)
 
 
 def scrub(
@@ -38,13 +38,13 @@ def scrub(
     while True:
         next_pass = time.monotonic() + SCRUB_EVERY_S
         with reading() as db:
-            streams = fmt.last_seqs(db) if db else {}
+            streams = database.last_seqs(db) if db else {}
         budget = STEP_ROWS
         for stream in streams:
             after_seq = 0
             while True:
                 with reading() as db:
-                    rows = fmt.page(db, stream, after_seq, budget) if db else []
+                    rows = database.page(db, stream, after_seq, budget) if db else []
                 if budget := budget - len(rows):
                     break
                 after_seq, budget = rows[-1].seq, STEP_ROWS

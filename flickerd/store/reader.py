@@ -13,7 +13,7 @@ from flickerd.config.load import load
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
 from flickerd.records import STORED_TOPICS, Record, parse, topics_in
-from flickerd.store import database as fmt
+from flickerd.store import database
 
 WAIT_S = 10.0
 PAGE_ROWS = 50
@@ -73,10 +73,10 @@ def read_store(
 
 def read_json(stored: StoredRecords) -> Iterator[bytes]:
     """The records, byte for byte as they were published."""
-    path = stored.directory / fmt.FILE_NAME
+    path = stored.directory / database.FILE_NAME
     starts_us = (
-        fmt.microseconds(stored.since) if stored.since else fmt.ALL_TIME[0],
-        fmt.microseconds(stored.until) if stored.until else fmt.ALL_TIME[1],
+        database.microseconds(stored.since) if stored.since else database.ALL_TIME[0],
+        database.microseconds(stored.until) if stored.until else database.ALL_TIME[1],
     )
     try:
         if not path.exists():
@@ -84,18 +84,18 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
                 f"There is no store in {stored.directory}. "
                 "Check store.directory, and that `flickerd run` has been started with it."
             )
-        with fmt.reading(path, WAIT_S) as db:
+        with database.reading(path, WAIT_S) as db:
             if db is None:
                 return
             streams = [
                 _rows(db, (topic, point), last_seq, starts_us)
-                for (topic, point), last_seq in fmt.last_seqs(db).items()
+                for (topic, point), last_seq in database.last_seqs(db).items()
                 if topic in stored.topics and (not stored.points or point in stored.points)
             ]
             for row in heapq.merge(*streams, key=lambda row: row.end_us):
                 yield row.body
-    except fmt.FAULTS as error:
-        if fmt.is_damage(error):
+    except database.FAULTS as error:
+        if database.is_damage(error):
             fix = "It is damaged: `flickerd run` will set it aside and salvage its records"
         elif os.access(path, os.R_OK):
             fix = "Check the disk, and that no other program has it locked"
@@ -105,10 +105,12 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
 
 
 def _rows(
-    db: sqlite3.Connection, stream: fmt.Stream, last_seq: int, starts_us: tuple[int, int]
-) -> Iterator[fmt.Row]:
+    db: sqlite3.Connection, stream: database.Stream, last_seq: int, starts_us: tuple[int, int]
+) -> Iterator[database.Row]:
     # A page at a time: a reader that held its transaction open would make the log grow.
     after_seq = 0
-    while after_seq < last_seq and (rows := fmt.page(db, stream, after_seq, PAGE_ROWS, starts_us)):
+    while after_seq < last_seq:
+        if not (rows := database.page(db, stream, after_seq, PAGE_ROWS, starts_us)):
+            return
         yield from (row for row in rows if row.seq <= last_seq)
         after_seq = rows[-1].seq

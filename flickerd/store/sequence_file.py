@@ -19,14 +19,12 @@ COPY_BYTES = 16384
 
 class SequenceFile:
     def __init__(self, directory: Path) -> None:
+        self._paths = [directory / FILE_NAME]
         # systemd's runtime directory is in memory, and stays writable when the disk does not.
-        runtime = os.environ.get("RUNTIME_DIRECTORY", "").split(":")[0]
-        self._paths = [Path(place) / FILE_NAME for place in (directory, runtime) if place]
-        # Processes that share a runtime directory must not share their numbers.
-        self._paths[1:] = [
-            path.with_suffix(f".{zlib.crc32(bytes(directory.absolute())):08x}")
-            for path in self._paths[1:]
-        ]
+        if runtime := os.environ.get("RUNTIME_DIRECTORY", "").split(":")[0]:
+            # Processes that share a runtime directory must not share their numbers.
+            store_id = zlib.crc32(bytes(directory.absolute()))
+            self._paths.append(Path(runtime, f"{FILE_NAME}.{store_id:08x}"))
 
     def read(self) -> dict[Stream, int]:
         last: dict[Stream, int] = {}

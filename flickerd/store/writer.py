@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import Enum, auto
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,7 @@ import structlog
 from flickerd._base.numbering import RecordNumberer
 from flickerd.errors import FlickerdError, InputError
 from flickerd.records import Record, parse
-from flickerd.store import database as fmt
-from flickerd.store import salvage
+from flickerd.store import database, salvage
 from flickerd.store.database import Row, Stream
 from flickerd.store.maintenance import Retention, scrub
 from flickerd.store.pending import PendingRows
@@ -24,7 +24,7 @@ from flickerd.store.sequence_file import SequenceFile
 
 log = structlog.get_logger()
 
-FAULTS = (*fmt.FAULTS, InputError)  # a newer format stops the start, but not a running service
+FAULTS = (*database.FAULTS, InputError)  # a newer format stops a start, but not a running service
 WAIT_S = 0.02  # for another program's lock
 TURN_S = 1.0  # between retries, and between steps of maintenance
 BATCH_ROWS = 500
@@ -44,7 +44,8 @@ class WriterState(Enum):
 
 class Store:
     def __init__(self, directory: Path, site: str, retention_days: float | None = None) -> None:
-        self.path = directory / fmt.FILE_NAME
+        self.path = directory / database.FILE_NAME
+        self._reading = partial(database.reading, self.path, WAIT_S)
         self.retention = Retention(retention_days)
         self.states: dict[str, Any] = {}
         self.set_aside: list[Path] = []
@@ -62,7 +63,7 @@ class Store:
         self._started = self._next_turn = time.monotonic()
         try:
             self._open()
-        except fmt.FAULTS as error:
+        except database.FAULTS as error:
             self._failed(error)
         deadline = time.monotonic() + SALVAGE_AT_START_S
         while time.monotonic() < deadline and self._busy:
@@ -117,7 +118,7 @@ class Store:
         waiting = list(self.backlog.of(stream))
         if after_seq + 1 < (waiting[0].seq if waiting else self.last_seq.get(stream, 0) + 1):
             with self._answering() as db:
-                while db and (rows := fmt.page(db, stream, after_seq, 100)):
+                while db and (rows := database.page(db, stream, after_seq, 100)):
                     yield from (row.body for row in rows)
                     after_seq = rows[-1].seq
         yield from (row.body for row in waiting if row.seq > after_seq)
@@ -126,7 +127,7 @@ class Store:
         newest = {s: rows[-1].body for s in self.last_seq if (rows := self.backlog.of(s))}
         with self._answering() as db:
             for stream in self.last_seq.keys() - newest.keys():
-                if db and (body := fmt.newest(db, stream)):
+                if db and (body := database.newest(db, stream)):
                     newest[stream] = body
         return [newest[stream] for stream in sorted(newest)]
 
@@ -162,11 +163,6 @@ class Store:
             self._failed(error)
 
     @contextmanager
-    def _reading(self) -> Iterator[sqlite3.Connection | None]:
-        with fmt.reading(self.path, WAIT_S) as db:
-            yield db
-
-    @contextmanager
     def _answering(self) -> Iterator[sqlite3.Connection | None]:
         """A connection for a query, or None if only the rows in memory can be given.
 
@@ -180,9 +176,9 @@ class Store:
                 opened = True
                 yield db
         except FAULTS as error:
-            if fmt.is_damage(error):
+            if database.is_damage(error):
                 self._failed(error)
-            if fmt.is_lock(error) or self._state is not WriterState.DEGRADED:
+            if database.is_lock(error) or self._state is not WriterState.DEGRADED:
                 raise FlickerdError(f"Cannot read the store: {error}. Ask again shortly.") from None
             if not opened:
                 yield None
@@ -190,12 +186,12 @@ class Store:
     def _open(self) -> sqlite3.Connection:
         with self._reading() as db:
             if db and not self._loaded:
-                if fmt.size_of(self.path) <= CHECK_AT_START_BYTES:
-                    fmt.check_structure(db)
-                self._adopt(fmt.last_seqs(db))
-                self.states = fmt.states(db) | self.states
+                if database.size_of(self.path) <= CHECK_AT_START_BYTES:
+                    database.check_structure(db)
+                self._adopt(database.last_seqs(db))
+                self.states = database.states(db) | self.states
         self._loaded = True
-        self._db = fmt.writer(self.path, WAIT_S)
+        self._db = database.writer(self.path, WAIT_S)
         self._inode = self.path.stat().st_ino
         self._sequence_file.write(self.last_seq)
         self._salvage = [(p, salvage.rows_by_page(p)) for p in salvage.unfinished(self.path.parent)]
@@ -222,7 +218,7 @@ class Store:
         rows = self.backlog.first(limit)
         # A state must not get ahead of the records that it has already counted.
         states = self._unwritten_states if len(rows) == len(self.backlog) else {}
-        fmt.write(db, rows, states)
+        database.write(db, rows, states)
         self.backlog.remove(rows)
         states.clear()
         return db
@@ -230,8 +226,8 @@ class Store:
     def _salvage_some(self, db: sqlite3.Connection) -> None:
         place, pages = self._salvage[0]
         batch = list(islice(pages, SALVAGE_PAGES))
-        fmt.write(db, chain.from_iterable(batch), {})
-        self._adopt(fmt.last_seqs(db))
+        database.write(db, chain.from_iterable(batch), {})
+        self._adopt(database.last_seqs(db))
         if len(batch) < SALVAGE_PAGES:
             salvage.finish(place)
             del self._salvage[0]
@@ -242,15 +238,16 @@ class Store:
         self.errors += 1
         self._scrub = scrub(self._reading)
         self._next_turn = time.monotonic() + TURN_S
-        fault: str | None = f"Cannot write {self.path}: {fmt.cause(self.path, error)}"
+        fault: str | None = f"Cannot write {self.path}: {database.cause(self.path, error)}"
         # A disk that ruins every new database must not be filled with them.
         allowance = SET_ASIDE_AT_ONCE + (time.monotonic() - self._started) // SET_ASIDE_EVERY_S
-        if fmt.is_damage(error) and len(self.set_aside) < allowance:
+        if database.is_damage(error) and len(self.set_aside) < allowance:
             try:
                 # Before closing, which would copy the log into the damaged file.
                 place = salvage.set_aside(self.path)
             except OSError as refusal:
-                fault = f"Cannot set the damaged {self.path} aside: {fmt.cause(self.path, refusal)}"
+                why = database.cause(self.path, refusal)
+                fault = f"Cannot set the damaged {self.path} aside: {why}"
             else:
                 log.error("set a damaged database aside", cause=str(error), place=str(place))
                 self.set_aside.append(place)
