@@ -2,6 +2,7 @@
 
 import os
 import re
+import struct
 from pathlib import Path
 from typing import Literal
 
@@ -91,8 +92,6 @@ def _read(path: Path, kind: Literal["public", "secret"]) -> bytes:
 
 
 def _checked(key: str, what: str) -> bytes:
-    import struct
-
     from zmq.utils import z85
 
     try:

@@ -17,7 +17,7 @@ Stream = tuple[str, str]
 
 
 class Position(NamedTuple):
-    """The last record given out. A bare `seq` is only a place to begin."""
+    """The last record given out; or, with no `run`, the `seq` after which to begin."""
 
     seq: int
     run: str = ""

@@ -13,8 +13,9 @@ import pytest
 from flickerd.config.schema import Card, Tls
 from flickerd.errors import InputError
 from flickerd.sources.card import task as card_link
+from flickerd.sources.card.errors import CardError
 from flickerd.sources.card.lock import card_lock
-from flickerd.sources.card.reader import CardError, CardReader
+from flickerd.sources.card.reader import CardReader
 from hwsim.rpc import server
 from tests.support.simulator import hwsim_threads
 

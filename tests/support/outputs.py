@@ -24,7 +24,7 @@ def unused_address():
         return f"127.0.0.1:{listener.getsockname()[1]}"
 
 
-def outlet_settings(directory, point=None, publish=None, **sections):
+def output_settings(directory, point=None, publish=None, **sections):
     endpoints = {key: f"tcp://{unused_address()}" for key in ("bind", "query")}
     v2 = {"channel": "Dev1/ai0", "scale": 100}
     return {
@@ -39,7 +39,7 @@ def outlet_settings(directory, point=None, publish=None, **sections):
 
 
 def outputs_config(directory, **changes):
-    return Config.model_validate(outlet_settings(directory, **changes))
+    return Config.model_validate(output_settings(directory, **changes))
 
 
 def flicker(index=0, point="furnace1", **fields):

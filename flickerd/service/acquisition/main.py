@@ -27,7 +27,8 @@ from flickerd.service.ipc.messages import (
 )
 from flickerd.service.ipc.pipe import MessagePipe
 from flickerd.service.system.backoff import Backoff
-from flickerd.sources.card.reader import CardError, CardReader
+from flickerd.sources.card.errors import CardError
+from flickerd.sources.card.reader import CardReader
 
 if TYPE_CHECKING:
     from flickerd.service.acquisition.recorder import BackgroundRecorder

@@ -153,7 +153,7 @@ class SampleClock:
             self._move(first, step_ns, self._timebase.rate_hz)
         offset_s = (now.utc_ns - self._timebase.utc_ns(acquired)) / NS
         if (late_s := min(-offset_s, self._leeway_s)) > 0:
-            # The news that the card had started was slower to come than this read.
+            # The samples cannot be from the future, so the card started earlier than we heard.
             self._move(first, -round(late_s * NS), self._timebase.rate_hz)
             offset_s += late_s
         self._leeway_s = 0.0

@@ -37,10 +37,9 @@ class Outputs:
             undo.callback(context.destroy, LINGER_MS)
             self._authenticator = security.Authenticator(context, publish.curve)
             self._publisher = Publisher(context, self._authenticator, publish.bind)
-            self._query = (
-                QueryServer(context, self._authenticator, publish.query) if publish.query else None
-            )
-            self._metrics = None
+            self._query = self._metrics = None
+            if publish.query:
+                self._query = QueryServer(context, self._authenticator, publish.query)
             if config.metrics:
                 from flickerd.service.publish.metrics import Metrics
 
@@ -53,7 +52,6 @@ class Outputs:
         self._numberer.run = self._store.run
         self._newest: dict[Stream, Record] = {}
         self.endpoint = self._publisher.endpoint
-        self.query_endpoint = self._query.endpoint if self._query else None
 
     @property
     def problem(self) -> str | None:
@@ -130,9 +128,7 @@ class Outputs:
         if isinstance(record, Status):
             last = self._store.last_seq
             record.last_seq = {t: last.get((t, record.point), 0) for t in STORED_TOPICS}
-            record.warnings = record.warnings + [
-                f"A damaged database was set aside in {place}"
-                for place in self._store.set_aside[-1:]
-            ]
+            for place in self._store.set_aside[-1:]:
+                record.warnings.append(f"A damaged database was set aside in {place}")
         if self._publisher.wants(record.topic, record.point):
             self._publisher.publish(record.topic, record.point, encode(record))

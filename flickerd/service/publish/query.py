@@ -63,9 +63,8 @@ def answer(frames: list[bytes], source: RecordSource) -> bytes:
         return _page(bodies, min(request.limit, MAX_REPLY_RECORDS))
     except ValidationError as error:
         first = error.errors()[0]
-        return _error(
-            f"Bad {'.'.join(map(str, first['loc'][1:])) or 'request'}: {first['msg']}. {USAGE}"
-        )
+        field = ".".join(map(str, first["loc"][1:])) or "request"
+        return _error(f"Bad {field}: {first['msg']}. {USAGE}")
     except FlickerdError as error:
         return _error(str(error))
 
@@ -79,7 +78,7 @@ class QueryServer:
         self.socket = context.socket(zmq.ROUTER)
         self.socket.sndhwm = self.socket.rcvhwm = QUEUE_MESSAGES
         self.socket.maxmsgsize = MAX_FRAME_BYTES
-        self.endpoint = authenticator.bind(self.socket, "publish.query", endpoint)
+        authenticator.bind(self.socket, "publish.query", endpoint)
         self.answered = 0
 
     def serve(self, source: RecordSource) -> None:

@@ -68,7 +68,7 @@ class CardSupervisor:
         self.process.start(job, [job.queue_fd, job.position_fd])
 
     def attend(self, *, stopping: bool, alone: bool) -> None:
-        """`alone`: no other card can measure, so a hopeless first try ends the service."""
+        """Hears the process. `alone`: no other card measures, so a hopeless first try is fatal."""
         for message in self.process.messages():
             if isinstance(message, CardReport):
                 self._reported(message)
@@ -129,7 +129,7 @@ class CardSupervisor:
                 self._outage_logged = incidents.add(
                     EventKind.CARD_ERROR, failure.at_ns, failure.message, None, failure.code
                 )
-        # A retry is news only when it shows that retrying cannot help.
+        # A failed retry is logged as an error only when it shows that the fault is permanent.
         news = self._outage_logged if earlier is None else failure.permanent > earlier.permanent
         (self._log.error if news else self._log.debug)(failure.message, code=failure.code)
 

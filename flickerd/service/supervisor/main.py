@@ -11,7 +11,7 @@ import math
 import os
 import signal
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import structlog
@@ -169,27 +169,22 @@ class Supervisor:
             self._turn(until)
 
 
-@contextlib.contextmanager
-def _store_lock(directory: Path) -> Iterator[None]:
+def _lock_store(directory: Path, until_exit: contextlib.ExitStack) -> None:
     """Locks the directory itself, which works on a full or read-only disk too."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
     except OSError:
         # `Outputs` meets the same trouble, and says what it means for the store.
-        yield
         return
+    until_exit.callback(os.close, descriptor)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another flickerd is already running with the store {directory}:"
-                " stop it, or give this one its own store.directory"
-            ) from None
-        yield
-    finally:
-        os.close(descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"another flickerd is already running with the store {directory}:"
+            " stop it, or give this one its own store.directory"
+        ) from None
 
 
 def run(path: Path, signals: Signals) -> None:
@@ -199,6 +194,6 @@ def run(path: Path, signals: Signals) -> None:
     with contextlib.ExitStack() as stack:
         for card in config.card:
             stack.enter_context(card_lock(card))
-        stack.enter_context(_store_lock(config.store.directory))
+        _lock_store(config.store.directory, stack)
         outputs = stack.enter_context(contextlib.closing(Outputs(config)))
         Supervisor(path, config, curves, outputs, signals).run()

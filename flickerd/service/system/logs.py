@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-from typing import Any
 
 import structlog
 from structlog.typing import EventDict, Processor
@@ -29,10 +28,6 @@ def configure(level: str) -> None:
         rendering = [structlog.dev.ConsoleRenderer(exception_formatter=plain)]
     else:
         rendering = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
-
-    def logger(*_: Any) -> _StandardError:
-        return _StandardError()
-
     structlog.configure(
         processors=[
             _without_nulls,
@@ -41,5 +36,5 @@ def configure(level: str) -> None:
             *rendering,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=logger,
+        logger_factory=lambda *_: _StandardError(),
     )

@@ -18,7 +18,7 @@ Waveform = Callable[[int, int, float], Floats]
 
 
 class Player:
-    """Runs at the inputs' rate, so that the converter's steps fold onto the wave itself."""
+    """An output task at the inputs' rate, so that the converter's steps fold onto the wave."""
 
     def __init__(self, link: Link, card: Card, channel: str, waveform: Waveform) -> None:
         from nidaqmx.constants import AcquisitionType, RegenerationMode

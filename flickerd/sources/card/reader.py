@@ -12,8 +12,6 @@ from flickerd.config.schema import Card
 from flickerd.sources.card.errors import TIMEOUT, CardError, card_label
 from flickerd.sources.card.task import CALL_DEADLINE_S, Link
 
-__all__ = ["CardError", "CardReader", "Reading"]
-
 BLOCK_S = 0.1
 BUFFER_S = 60
 _LONGEST_READ_S = 4
@@ -36,7 +34,7 @@ class Reading:
 
 
 class CardReader:
-    """After a CardError, `close` and `open` again: a failed read cannot be repeated."""
+    """A card's input task. A failed read cannot be repeated: after a CardError, `open` again."""
 
     def __init__(self, card: Card, channels: Sequence[str], block_s: float = BLOCK_S) -> None:
         self.rate_hz: float = card.sample_rate_hz * card.oversample
@@ -133,9 +131,8 @@ class CardReader:
     def _is_keeping_up(self, began_s: float) -> bool:
         """A read that waited and came on time left no backlog, and any loss in it is small."""
         now_s = time.monotonic()
-        on_time = (
-            now_s - began_s > self._block_s / 2 and now_s - self._last_read_s < 1.1 * self._block_s
-        )
+        waited = now_s - began_s > self._block_s / 2
+        on_time = waited and now_s - self._last_read_s < 1.1 * self._block_s
         self._last_read_s = now_s
         self._unchecked_reads += 1
         was_behind = self._backlog > self.rate_hz * self._block_s / 10

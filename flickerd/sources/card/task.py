@@ -133,13 +133,8 @@ class Link:
     def _options(self, behavior: str) -> Any:
         import nidaqmx
 
-        return nidaqmx.GrpcSessionOptions(
-            self._channel,
-            self._name,
-            initialization_behavior=nidaqmx.SessionInitializationBehavior[
-                f"{behavior}_SERVER_SESSION"
-            ],
-        )
+        how = nidaqmx.SessionInitializationBehavior[f"{behavior}_SERVER_SESSION"]
+        return nidaqmx.GrpcSessionOptions(self._channel, self._name, initialization_behavior=how)
 
     def _clear_leftover(self) -> None:
         import nidaqmx
