@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from flickerd._base.encoding import decode
-from flickerd.config import schema as config
+from flickerd.config.schema import SpectrumSection
 from flickerd.errors import InputError
 from flickerd.measure.settings import Curve
 from flickerd.sources.files.csv.cells import read_number, split
@@ -23,7 +23,7 @@ _RATE_UNITS = {r"hz|hertz": 1, r"\bmin|_min|cpm": 120, r"hour|/ ?h\b": 7200, r"s
 _NEEDED_HZ = {"weights": (5, 10, 15, 20, 25, 30, 35), "dose_curve": (10,)}
 
 
-def load_curves(spectrum: config.SpectrumSection) -> dict[str, Curve]:
+def load_curves(spectrum: SpectrumSection) -> dict[str, Curve]:
     """The curves that a point names, by role."""
     paths = {
         "weights": spectrum.weights_file,

@@ -7,6 +7,7 @@ from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import probe
 from flickerd.sources.files.concatenate import Joined
 from flickerd.sources.files.formats import open_recording
+from flickerd.sources.files.recording import Hints
 from flickerd.sources.files.units import split_unit
 from tests.support.recordings import write_comtrade, write_wav
 
@@ -17,7 +18,7 @@ SIGNALS |= {"0": SIGNALS["a"] / 500, "~": np.random.default_rng(0).normal(size=1
 
 
 def roles_of(path, **options):
-    files, notes = Joined([open_recording(path)]), []
+    files, notes = Joined([open_recording(path, Hints())]), []
     roles = find_roles(files, probe(files), AnalysisOptions(options), notes)
     return roles, " ".join(map(str, notes))
 

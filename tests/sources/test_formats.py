@@ -20,6 +20,7 @@ def write_raw(path, samples, rate_hz):
         config.RecordingSection(directory=path.parent, max_mb=1),
         config.Card(device="Dev1"),
         ["Dev1/ai0"],
+        rate_hz,
     )
     recorder.write(Block(samples[:1] / 20, 0, Timebase(0, 1_767_571_740 * 10**9, rate_hz)))
     recorder.close()

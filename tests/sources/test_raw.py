@@ -145,7 +145,9 @@ def test_a_second_run_that_repeats_the_time_is_a_gap_and_a_clock_step(tmp_path):
 def test_cards_share_the_cap_and_only_the_oldest_recordings_go(tmp_path):
     (tmp_path / "notes.wav").write_bytes(b"mine")
     recording = config.RecordingSection(directory=tmp_path, max_mb=0.5)
-    recorders = [RawRecorder(recording, config.Card(device=d), CHANNELS) for d in ("Dev1", "Dev2")]
+    recorders = [
+        RawRecorder(recording, config.Card(device=d), CHANNELS, RATE_HZ) for d in ("Dev1", "Dev2")
+    ]
     for block in card_blocks(125):
         for recorder in recorders:
             recorder.write(block)
@@ -198,7 +200,7 @@ def test_a_recording_whose_writer_was_killed_still_opens(tmp_path):
 def test_a_disk_that_fails_raises_and_recording_then_resumes(tmp_path):
     folder = tmp_path / "raw"
     folder.write_text("a file is in the way")
-    recorder = RawRecorder(config.RecordingSection(directory=folder), CARD, CHANNELS)
+    recorder = RawRecorder(config.RecordingSection(directory=folder), CARD, CHANNELS, RATE_HZ)
     first, second = card_blocks(2)
     with pytest.raises(FileExistsError):
         recorder.write(first)

@@ -53,13 +53,8 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     free = np.linspace(1.5 * mains_hz, low_hz - mains_hz, 50)
     folding = np.linspace(low_hz - mains_hz, rate_hz / 2, 50 * step)
     frequency = np.concatenate([band, free, folding])
-    weight = np.concatenate(
-        [
-            np.where(band < 0.72 * mains_hz, 1, 0.1),
-            np.full(len(free), 1e-3),
-            np.full(len(folding), 10),
-        ]
-    )
+    band_weight = np.where(band < 0.72 * mains_hz, 1, 0.1)
+    weight = np.concatenate([band_weight, np.full(len(free), 1e-3), np.full(len(folding), 10)])
     target = np.concatenate([wanted, np.zeros(len(free) + len(folding))])
     basis = np.cos(math.tau * np.outer(frequency / rate_hz, np.arange(8 * step + 1)))
     half = np.linalg.lstsq(basis * weight[:, None], target * weight)[0]

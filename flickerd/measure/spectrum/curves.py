@@ -28,10 +28,8 @@ def values_at(curve: Curve, frequency_hz: ArrayLike, margin_hz: float = 0.0) -> 
         values = np.exp(np.interp(where, known, np.log(curve.values)))
     else:
         values = np.interp(where, known, curve.values)
-    inside = (frequency_hz >= first_hz / _END_TOLERANCE - margin_hz) & (
-        frequency_hz <= last_hz * _END_TOLERANCE + margin_hz
-    )
-    return np.where(inside, values, np.nan)
+    low_hz, high_hz = first_hz / _END_TOLERANCE - margin_hz, last_hz * _END_TOLERANCE + margin_hz
+    return np.where((frequency_hz >= low_hz) & (frequency_hz <= high_hz), values, np.nan)
 
 
 def weights_at(curve: Curve, frequency_hz: ArrayLike, margin_hz: float = 0.0) -> Floats:

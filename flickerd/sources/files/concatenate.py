@@ -35,15 +35,11 @@ class Joined:
             for before, after in pairwise(self.recordings):
                 if _order(before) == _order(after):
                     raise _overlap(before, after, "start at the same time")
-        self.head = self.recordings[0]
-        self.info, self.channels, self.rate_hz = (
-            self.head.info,
-            self.head.channels,
-            self.head.rate_hz,
-        )
+        self.head = head = self.recordings[0]
+        self.info, self.channels, self.rate_hz = head.info, head.channels, head.rate_hz
         self.rows = sum(file.rows for file in self.recordings)
         more = f" and {len(self.recordings) - 1} more" if len(self.recordings) > 1 else ""
-        self.name, self.label = f"{self.head.path}{more}", f"{self.head.path.name}{more}"
+        self.name, self.label = f"{head.path}{more}", f"{head.path.name}{more}"
 
     def _check_match(self, file: Recording) -> None:
         head = self.recordings[0]
@@ -92,9 +88,8 @@ class Joined:
                 if k == 0 and last:
                     late_ns = block.timebase.utc_ns(block.first) + shift_ns
                     late_ns -= last[1].timebase.utc_ns(last[1].end)
-                    offset, nudge_ns, reason = self._seam(
-                        last[0], file, last[1].end - block.first, late_ns
-                    )
+                    follow = last[1].end - block.first
+                    offset, nudge_ns, reason = self._seam(last[0], file, follow, late_ns)
                     if reason and late_ns < 0:
                         block = replace(block, clock_step_s=late_ns / NS)
                 own = block.timebase

@@ -16,8 +16,7 @@ _FOREIGN_MAGIC = {
 _SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".cfg", ".cff", ".tdms", ".csv", ".tsv")
 
 
-def open_recording(path: Path, hints: Hints | None = None) -> Recording:
-    hints = hints or Hints()
+def open_recording(path: Path, hints: Hints) -> Recording:
     if not path.is_file():
         why = "it is not a regular file" if path.exists() else "there is no such file"
         raise InputError(f"{path}: {why}. Give the path of a recording.")

@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from flickerd._base.blocks import Block, Timebase, to_datetime
-from flickerd.config import schema as config
+from flickerd.config.schema import Card, RecordingSection
 from flickerd.sources.files.recording import TIME_RANGE_NS, FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.wav import Wav
 
@@ -66,16 +66,12 @@ class TimeMark(NamedTuple):
 class RawRecorder:
     """Writes one card's blocks to rotating files, and deletes the oldest to keep the cap.
 
-    `rate_hz` is the rate that the driver reports. It defaults to that of the first timebase.
+    `rate_hz` is the rate that the driver reports.
     After an OSError, the next `write` begins a new file.
     """
 
     def __init__(
-        self,
-        recording: config.RecordingSection,
-        card: config.Card,
-        channels: Sequence[str],
-        rate_hz: float | None = None,
+        self, recording: RecordingSection, card: Card, channels: Sequence[str], rate_hz: float
     ) -> None:
         self._recording, self._card, self._channels = recording, card, list(channels)
         self._rate_hz = rate_hz
@@ -104,7 +100,6 @@ class RawRecorder:
             file.close()
 
     def _begin(self, block: Block) -> "_Part":
-        self._rate_hz = self._rate_hz or block.timebase.rate_hz
         self._part += 1
         header = RawHeader(
             run=self._run,
@@ -176,9 +171,8 @@ class _Part:
         """Writes as much of the block as there is room for, and says how much that was."""
         count = min(block.samples.shape[1], self._max_rows - self._rows)
         timebase = block.timebase
-        if count and (
-            self._next != (block.first, timebase) or block.gap_reason or block.clock_step_s
-        ):
+        follows_on = self._next == (block.first, timebase)
+        if count and (not follows_on or block.gap_reason or block.clock_step_s):
             mark = TimeMark(
                 self._rows,
                 int(block.first),

@@ -52,9 +52,8 @@ class _Tail(io.FileIO):
         self.seek(0)
 
     def seek(self, position: int, whence: int = io.SEEK_SET, /) -> int:
-        return (
-            super().seek(position + self._offset * (whence == io.SEEK_SET), whence) - self._offset
-        )
+        shift = self._offset if whence == io.SEEK_SET else 0
+        return super().seek(position + shift, whence) - self._offset
 
     def tell(self) -> int:
         return super().tell() - self._offset
@@ -75,15 +74,13 @@ class Wav(Recording):
         with self._open() as sound:
             self.rows = sound.frames
         self.check_channel_count(count)
-        calibrated = subtype in ("FLOAT", "DOUBLE")
-        self.info = RecordingInfo(
-            container, "stated" if calibrated else "uncalibrated", has_channel_names=False
-        )
         self._dtype = "float64" if subtype in ("DOUBLE", "PCM_32") else "float32"
         names = _ROLES.get(count) or [f"channel {k + 1}" for k in range(count)]
-        if calibrated:
+        if subtype in ("FLOAT", "DOUBLE"):
+            self.info = RecordingInfo(container, "stated", has_channel_names=False)
             self.channels = [FileChannel(n, {"v": "V", "i": "A"}.get(n[0], "")) for n in names]
         else:
+            self.info = RecordingInfo(container, "uncalibrated", has_channel_names=False)
             self.channels = [FileChannel(name, "FS", full_scale=1.0) for name in names]
             self.warn("Integer samples are uncalibrated: values are fractions of full scale.")
         self._read_start()
@@ -129,9 +126,8 @@ class Wav(Recording):
     def _read_start(self) -> None:
         with suppress(struct.error, ValueError):
             date, time, since_midnight = _BEXT_TIME.unpack_from(self.chunk(b"bext"))
-            year, month, day, hour, minute, second = map(
-                int, re.findall(rb"\d+", date + b" " + time)
-            )
+            numbers = re.findall(rb"\d+", date + b" " + time)
+            year, month, day, hour, minute, second = map(int, numbers)
             midnight_ns = to_ns(datetime(year, month, day, tzinfo=UTC))
             clock_s = 3600 * hour + 60 * minute + second
             counted_s = since_midnight / self.rate_hz

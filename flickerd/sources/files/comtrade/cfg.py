@@ -137,11 +137,10 @@ def _rates(lines: _Lines, frequency: list[str]) -> tuple[list[tuple[float, int]]
     rates: list[tuple[float, int]] = []
     what = "a sample rate and the number of its last sample"
     while not re.search(r"[/:]", lines.text) and len(rates) < max(count, 1):
-        rates.append(
-            (lines.value(fields, 0, what, 0), int(min(lines.value(fields, 1, what, 0), 2**53)))
-        )
-        if rates[-1][0] < 0 or rates[-1][1] < 0:
+        rate_hz, last = lines.value(fields, 0, what, 0), int(lines.value(fields, 1, what, 0))
+        if rate_hz < 0 or last < 0:
             raise lines.bad(what)
+        rates.append((rate_hz, min(last, 2**53)))
         fields = lines.fields("the first sample's time")
     if not rates or not all(rate for rate, _ in rates):
         rates = [(0.0, rates[-1][1] if rates else 0)]

@@ -84,9 +84,8 @@ class Comtrade(Timed):
         self._data, self._offset = self.path, marks[b"DAT"].end()
         self._bytes = self.path.stat().st_size - self._offset
         start = marks[b"CFG"].end() if b"CFG" in marks else 0
-        return head[
-            start : min((m.start() for m in marks.values() if m.start() >= start), default=start)
-        ]
+        end = min((m.start() for m in marks.values() if m.start() >= start), default=start)
+        return head[start:end]
 
     def _lay_out_rows(self) -> None:
         config, count = self._config, len(self._config.analogs)
@@ -160,9 +159,8 @@ class Comtrade(Timed):
             yield self._binary(first, min(step, self.rows - first), channels)
 
     def _binary(self, first: int, count: int, channels: Sequence[int]) -> Floats:
-        rows = np.fromfile(
-            self._data, self._row, count, offset=self._offset + first * self._row.itemsize
-        )
+        offset = self._offset + first * self._row.itemsize
+        rows = np.fromfile(self._data, self._row, count, offset=offset)
         padding = rows["n"] == 0x1A1A1A1A
         blank = np.flatnonzero(rows["n"] | rows["t"] == 0)
         blank = blank[(first + blank > 0) & ~rows["a"][blank].view(np.uint8).any(axis=1)]
@@ -210,13 +208,10 @@ class Comtrade(Timed):
             numbers, stamps = np.diff(table[:2], prepend=before)
             if self._stamp_s:
                 # Where the rate changes, recorders differ on which period lies between.
-                stamped, earlier = (
-                    _unwrapped(stamps) * self._stamp_s,
-                    self._periods(count - 1, len(stamps)),
-                )
-                periods = np.where(
-                    abs(stamped - earlier) < abs(stamped - periods), earlier, periods
-                )
+                stamped = _unwrapped(stamps) * self._stamp_s
+                earlier = self._periods(count - 1, len(stamps))
+                fits_better = abs(stamped - earlier) < abs(stamped - periods)
+                periods = np.where(fits_better, earlier, periods)
                 missing = _lasting(np.nan_to_num(stamped - periods), periods)
             else:
                 missing = _lasting(np.nan_to_num(numbers - 1), np.ones(1)) * periods
@@ -241,9 +236,8 @@ class Comtrade(Timed):
         first = self.first_row(fraction, rows)
         if self._table:
             start = self._offset + round(first * self._row_bytes)
-            text = lines_at(
-                self, self._data, self._encoding, start, round(1.3 * rows * self._row_bytes)
-            )
+            size = round(1.3 * rows * self._row_bytes)
+            text = lines_at(self, self._data, self._encoding, start, size)
             table = self._scaled(self._table.parse(text, range(2 + len(every)))[0], every)[:, :rows]
         else:
             table = self._binary(first, min(rows, self.rows - first), every)

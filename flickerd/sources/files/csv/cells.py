@@ -155,9 +155,8 @@ class RowFormat:
         mark = self.delimiter
         if mark == " " or f"\n{mark * (self.width - 1)}\n" in f"\n{text}":
             raise ValueError
-        text = f"\n{text}".replace(mark * 2, f"{mark}nan{mark}").replace(
-            mark * 2, f"{mark}nan{mark}"
-        )
+        empty, filled = mark * 2, f"{mark}nan{mark}"
+        text = f"\n{text}".replace(empty, filled).replace(empty, filled)  # Matches overlap.
         return text.replace(f"{mark}\n", f"{mark}nan\n").replace(f"\n{mark}", f"\nnan{mark}")
 
     def _fast(
@@ -190,12 +189,8 @@ class RowFormat:
                 continue
             cells = split(line, self.delimiter)
             if any(cells[self.width :]):
-                warn(
-                    k,
-                    f" has {len(cells)} cells and the others have {self.width}. "
-                    "Such lines count as gaps.",
-                    "width",
-                )
+                problem = f" has {len(cells)} cells and the others have {self.width}"
+                warn(k, f"{problem}. Such lines count as gaps.", "width")
                 cells = []
             cells += [""] * (self.width - len(cells))
             row = [read_number(cells[column], self.decimal_comma) for column in numbers]

@@ -15,6 +15,7 @@ MAX_HEADER_LINES = 1000
 ColumnKind = Literal["number", "stamp", "date", "text", "empty"]
 
 _SAMPLE_LINES = 60
+_SAMPLE_CELLS = 4000
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*([^\W\d]+)")
 _OTHER_UNITS = re.compile(
     r"[mnuµμ]?s|sec(ond)?s?|min|h|[kM]?hz|deg|°c?|%|pu|[km]?va|ohms?|sequence|utc|-|units?|hh:mm.*",
@@ -44,24 +45,20 @@ def find_layout(file: Recording, head: str, further: list[str]) -> CsvLayout:
     lines = head.split("\n")
     filled = [line for line in lines if re.search(r"\d", line)]
     # The last lines of the head are the surest to be rows of values.
-    sample = (
-        filled[-_SAMPLE_LINES:] if len(filled) > 2 * _SAMPLE_LINES else filled[len(filled) // 2 :]
-    )
+    sample = filled[len(filled) // 2 :][-_SAMPLE_LINES:]
     if not sample:
         raise file.error("it has no rows of numbers. Export it again, with the samples.")
     delimiter = _delimiter(sample, lines)
     width = Counter(len(split(line, delimiter)) for line in sample).most_common(1)[0][0]
     file.check_channel_count(max(width, 1))
-    spread = (
-        filled[:: max(1, len(filled) * width // 4000)][1:] + sample[: 1 + 4000 // width] + further
-    )
+    stride = max(1, len(filled) * width // _SAMPLE_CELLS)
+    spread = filled[::stride][1:] + sample[: 1 + _SAMPLE_CELLS // width] + further
     rows = [cells for line in spread if len(cells := split(line, delimiter)) == width]
     table = RowFormat(file, delimiter, width, *_number_style(file, rows, delimiter))
     kinds = [_column_kind([row[k] for row in rows], table) for k in range(width)]
     for k in (k for k, kind in enumerate(kinds) if kind == "text"):
-        if (match := _WITH_UNIT.fullmatch(rows[-1][k])) and (
-            parse_unit(match[1]) or match[1] in ("s", "ms")
-        ):
+        match = _WITH_UNIT.fullmatch(rows[-1][k])
+        if match and (parse_unit(match[1]) or match[1] in ("s", "ms")):
             raise file.error(
                 f'column {k + 1} has a unit in its cells, as in "{rows[-1][k]}". '
                 "Keep only the numbers, and put the unit in the header."
@@ -160,7 +157,7 @@ def _columns(
     width = len(kinds)
     used = max(k for k, kind in enumerate(kinds) if kind != "empty") + 1
     rows = [cells for cells in header if any(cells) and not cells[0].startswith(("```", "sep="))]
-    if rows and delimiter == " ":
+    if delimiter == " ":
         rows = [_rejoined(cells) for cells in rows]
     names = rows[-1] if rows and delimiter == "," and not re.search("[:=]", rows[-1][0]) else []
     if all(names) and 1 < len(names) < used <= 2 * len(names):

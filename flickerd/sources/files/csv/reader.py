@@ -8,7 +8,7 @@ import numpy as np
 
 from flickerd._base.blocks import Floats
 from flickerd._base.encoding import encoding_of
-from flickerd.sources.files.csv import time_axis as csv_time
+from flickerd.sources.files.csv import time_axis
 from flickerd.sources.files.csv.cells import PIECE_BYTES, lines_at, read_lines
 from flickerd.sources.files.csv.layout import find_layout
 from flickerd.sources.files.recording import FileChannel, Hints, RecordingInfo
@@ -33,15 +33,14 @@ class Csv(Timed):
         head = next(pieces, "") + (next(pieces, "") if self._size <= PIECE_BYTES else "")
         places = range(PIECE_BYTES, self._size, self._size // 16 + 1)
         further = (lines_at(self, path, self._encoding, at, 1 << 14) for at in places)
-        self._layout = find_layout(
-            self, head, [x for text in further for x in text.split("\n")[:8]]
-        )
+        further_lines = [line for text in further for line in text.split("\n")[:8]]
+        self._layout = find_layout(self, head, further_lines)
         self._table, columns = self._layout.table, self._layout.columns
         body = self._below_header(head)
         numeric = [k for k, column in enumerate(columns) if column.kind == "number"]
         values = dict(zip(numeric, self._table.parse(body, numeric)[0], strict=True))
-        self._axis, not_channels = csv_time.number_axis(columns, values)
-        if words := csv_time.date_columns(columns):
+        self._axis, not_channels = time_axis.number_axis(columns, values)
+        if words := time_axis.date_columns(columns):
             self._read_dates(words, body, hints)
         self.start_ns, self.dated = self._axis.origin_ns, self._axis.dated
         self.zoned = self._axis.zoned or any("utc" in columns[k].label.lower() for k in words)
@@ -59,9 +58,8 @@ class Csv(Timed):
         ]
         self._row_bytes = min(self._size, PIECE_BYTES) / (head.count("\n") + 1)
         self._header_bytes = len(head[: len(head) - len(body)].encode(self._encoding, "replace"))
-        self.rows = max(
-            len(values[numeric[0]]), round(self._size / self._row_bytes) - len(self._layout.header)
-        )
+        by_size = round(self._size / self._row_bytes) - len(self._layout.header)
+        self.rows = max(len(values[numeric[0]]), by_size)
         self._read_rate(body, hints)
 
     def _below_header(self, head: str) -> str:
@@ -71,17 +69,17 @@ class Csv(Timed):
         tail = ""
         if self._size > PIECE_BYTES:
             tail = lines_at(self, self.path, self._encoding, self._size - (1 << 16), 1 << 16)
-        ends = [csv_time.stamps_of(self._table.parse(text, [], words)[1]) for text in (body, tail)]
-        if not ends[0]:
+        top, bottom = (self._table.parse(text, [], words)[1] for text in (body, tail))
+        if not (stamps := time_axis.stamps_of(top)):
             raise self.error("its dates cannot be read. Save them as 2026-01-05 00:09:00.123.")
-        first, last = ends[0][0], (ends[1] or ends[0])[-1]
-        self._axis, self.date_doubt = csv_time.date_axis(words, first, last, hints.start_ns)
+        first, last = stamps[0], (time_axis.stamps_of(bottom) or stamps)[-1]
+        self._axis, self.date_doubt = time_axis.date_axis(words, first, last, hints.start_ns)
 
     def _read_rate(self, body: str, hints: Hints) -> None:
         axis = self._axis
         self.rate_hz, self._stretch = 1.0, 1.0
         if axis.unit_s is None or not (axis.numbers or axis.words):
-            if rate_hz := hints.rate_hz or csv_time.stated_rate(self._layout):
+            if rate_hz := hints.rate_hz or time_axis.stated_rate(self._layout):
                 self.rate_hz = self.check_rate(rate_hz)
             else:
                 self.rate_doubt = (
@@ -91,14 +89,14 @@ class Csv(Timed):
             axis.unit_s = 1 / self.rate_hz
             axis.origin_ns = self.start_ns = round(min(abs(axis.origin * axis.unit_s), 1e9) * 1e9)
             return
-        times, values = next(self._rows(iter([body + "\n"]), range(len(self.channels)), quiet=True))
+        times, values = self._rows_in(body + "\n")
         own_hz = self.rate_from(times, values)
         # Times that rise by one may be a count of samples.
-        given_hz = hints.rate_hz or (own_hz == 1 and csv_time.stated_rate(self._layout))
+        given_hz = hints.rate_hz or (own_hz == 1 and time_axis.stated_rate(self._layout))
         if given_hz:
             self.rate_hz = self.check_rate(given_hz)
             if not own_hz:
-                self._axis = csv_time.TimeAxis()
+                self._axis = time_axis.TimeAxis()
             elif abs(own_hz / given_hz - 1) > 0.01:
                 self._stretch = own_hz / given_hz
                 self.start_ns = self.start_ns if self.dated else 0
@@ -111,7 +109,7 @@ class Csv(Timed):
         else:
             self.rate_doubt = "its times do not show a sample rate. Give it with `rate_hz`."
         if self.rate_doubt:
-            self._axis = csv_time.TimeAxis()
+            self._axis = time_axis.TimeAxis()
 
     def timed_rows(self, channels: Sequence[int]) -> Iterator[Rows]:
         pieces = read_lines(self, self.path, self._encoding)
@@ -142,12 +140,13 @@ class Csv(Timed):
                 yield (count + np.arange(kept)) / self.rate_hz, values[:, :kept]
                 count += len(known)
 
+    def _rows_in(self, text: str) -> Rows:
+        return next(self._rows(iter([text]), range(len(self.channels)), quiet=True))
+
     def excerpt(self, fraction: float, rows: int) -> Floats:
         size = round(1.2 * (rows + 2) * self._row_bytes)
         start = max(self._header_bytes, min(round(fraction * self._size), self._size - size))
         text = lines_at(self, self.path, self._encoding, start, size)
         if self.resampled:
-            return self.evened(
-                *next(self._rows(iter([text]), range(len(self.channels)), quiet=True)), rows
-            )
+            return self.evened(*self._rows_in(text), rows)
         return self._table.parse(text, self._columns)[0][:, :rows]

@@ -31,6 +31,9 @@ _SECONDS = {
 _UNIX_S, _SPREADSHEET_DAYS, _SPREADSHEET_1970 = (1e9, 4e9), (30_000, 70_000), 25_569
 _RATE_LABEL = re.compile(r"sampl\w*[ _]*(rate|freq\w*)|\bfs\b|\brate\b", re.I)
 _PERIOD_LABEL = re.compile(r"increment|sampl\w*[ _]*(interval|period)|delta[ _]?[tx]|\bdt\b", re.I)
+_VALUE_AND_UNIT = re.compile(
+    r"\W*(?:\(\S*\)|\[\S*\]|hz|s\b)?[\s:=]*(\d[\d.,]*(?:e[-+]?\d+)?)\s*(\S*)", re.I
+)
 
 
 @dataclass
@@ -185,11 +188,7 @@ def stated_rate(layout: CsvLayout) -> float | None:
             if not label:
                 continue
             for text in (" ".join([cell[label.end() :], *cells[k + 1 : k + 4]]), *below[k : k + 1]):
-                found = re.match(
-                    r"\W*(?:\(\S*\)|\[\S*\]|hz|s\b)?[\s:=]*(\d[\d.,]*(?:e[-+]?\d+)?)\s*(\S*)",
-                    text,
-                    re.I,
-                )
+                found = _VALUE_AND_UNIT.match(text)
                 value = read_number(found[1], comma) if found else None
                 if found and value:
                     unit = " ".join([*re.findall(r"[(\[](.*?)[)\]]", cell), found[2]])

@@ -25,6 +25,7 @@ from flickerd.sources.files.units import split_unit
 _MAX_PLACES = 1024
 _MAX_SCALES = 64
 _MAX_PROPERTIES = 4096
+_UNIT_PROPERTIES = ("unit_string", "NI_UnitDescription", "unit", "Unit")
 # A program that stamps each write from the computer's clock may be this late with no loss.
 _STAMP_JITTER_S = 0.05
 
@@ -148,10 +149,7 @@ class Tdms(Timed):
         ]
 
     def _unit(self, path: str) -> str:
-        properties = self._properties[path]
-        stated = (
-            properties.get(key) for key in ("unit_string", "NI_UnitDescription", "unit", "Unit")
-        )
+        stated = map(self._properties[path].get, _UNIT_PROPERTIES)
         return str(next(filter(None, stated), split_unit(_names(path)[1])[1]))
 
     def _scaling(self, path: str) -> Any:
@@ -273,9 +271,8 @@ class Tdms(Timed):
                 at, start_ns = stamp = stamps.popleft()
                 # Many writers repeat the first start time in every segment.
                 if start_ns != last[1] and at:
-                    missing_s = self._missing_s(
-                        (start_ns - last[1]) / NS - (at - last[0]) / self.rate_hz
-                    )
+                    late_s = (start_ns - last[1]) / NS - (at - last[0]) / self.rate_hz
+                    missing_s = self._missing_s(late_s)
                     times[at - row :] += missing_s
                     lost_s, last = lost_s + missing_s, stamp
             row += len(times)

@@ -102,9 +102,9 @@ class _Metadata:
             return self.text()
         dtype = self.dtype(code)
         value = np.frombuffer(self.take(f"{dtype.itemsize}s")[0], dtype)
-        return (
-            np.datetime64(int(stamps_ns(value)[0]), "ns") if code == TIMESTAMP else value[0].item()
-        )
+        if code == TIMESTAMP:
+            return np.datetime64(int(stamps_ns(value)[0]), "ns")
+        return value[0].item()
 
     def index(self, header: int) -> SegmentIndex:
         code, _, count = self.take("IIQ")
@@ -117,9 +117,8 @@ class _Metadata:
             dtype = np.dtype(self._order + _DAQMX_TYPES[kind] if analog else "V0")
             if analog and offset + dtype.itemsize > widths[buffer]:
                 raise ValueError
-            return SegmentIndex(
-                dtype, count, 0, scale_id if code == _DAQMX_RAW else None, buffer, offset, widths
-            )
+            scale_id = scale_id if code == _DAQMX_RAW else None
+            return SegmentIndex(dtype, count, 0, scale_id, buffer, offset, widths)
         if code == STRING:
             return SegmentIndex(np.dtype("V0"), count, self.take("Q")[0])
         return SegmentIndex(self.dtype(code), count, count * self.dtype(code).itemsize)
@@ -211,13 +210,11 @@ def _spans(
     for (path, index), (offset, stride) in zip(indexes.items(), places, strict=True):
         if index.dtype.itemsize and stride:
             whole = ValueSpan(index, start + offset, stride, index.count, chunks, step)
+            spans[path] = [whole] if chunks else []
             count = min(index.count, (left - offset - index.dtype.itemsize) // stride + 1)
-            cut = (
-                replace(whole, position=whole.position + chunks * step, count=count, chunks=1)
-                if left
-                else None
-            )
-            spans[path] = [span for span in (whole, cut) if span and span.chunks and span.count > 0]
+            if count > 0:
+                position = whole.position + chunks * step
+                spans[path].append(replace(whole, position=position, count=count, chunks=1))
     return spans
 
 
@@ -227,11 +224,9 @@ def read_values(file: BinaryIO, span: ValueSpan, first: int, count: int) -> Iter
     while count > 0:
         chunk, row = divmod(first, span.count)
         rows = min(count, span.count - row, max(1, most_bytes // span.stride))
-        chunks = (
-            max(1, min(count // span.count, most_bytes // span.step))
-            if not row and rows == span.count
-            else 1
-        )
+        chunks = 1
+        if not row and rows == span.count:
+            chunks = max(1, min(count // span.count, most_bytes // span.step))
         file.seek(span.position + chunk * span.step + row * span.stride)
         data = file.read((chunks - 1) * span.step + (rows - 1) * span.stride + dtype.itemsize)
         step = span.step if chunks > 1 else 0

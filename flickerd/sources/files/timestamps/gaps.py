@@ -113,9 +113,8 @@ def find_rate(times: Floats) -> float | None:
     period_s = _exact_period(times)
     if not period_s:
         lag = max(1, min(64, len(firsts) // 4))
-        period_s = float(
-            np.median((stamps[lag:] - stamps[:-lag]) / (middles[lag:] - middles[:-lag]))
-        )
+        periods_s = (stamps[lag:] - stamps[:-lag]) / (middles[lag:] - middles[:-lag])
+        period_s = float(np.median(periods_s))
     for _ in range(2):
         if not 1e-13 < period_s < 1e9:
             return None
@@ -125,9 +124,8 @@ def find_rate(times: Floats) -> float | None:
             fastest = float(np.quantile(times[lag:] - times[:-lag], 0.05)) / lag
             return float(f"{1 / max(fastest, period_s / 64):.4g}")
         # One slope through all the stretches between the gaps.
-        stretch = np.unique(np.searchsorted(jumps.rows, firsts, side="right"), return_inverse=True)[
-            1
-        ]
+        jumps_before = np.searchsorted(jumps.rows, firsts, side="right")
+        _, stretch = np.unique(jumps_before, return_inverse=True)
         counts = np.bincount(stretch)
         x, y = (v - (np.bincount(stretch, v) / counts)[stretch] for v in (middles, stamps))
         if not x.any():

@@ -32,7 +32,7 @@ def is_date(text: str) -> bool:
 
 @dataclass(frozen=True)
 class Stamp:
-    """One cell. Without a date, times count from midnight."""
+    """The date and time in one cell. Without a date, times count from midnight."""
 
     match: re.Match[str]
 

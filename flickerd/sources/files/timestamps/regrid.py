@@ -24,8 +24,9 @@ _MISSING = "time is missing in the file"
 
 
 class Timed(Recording):
-    """Rows are counted as evenly spaced, and their times only show gaps and correct the clock.
+    """A recording whose rows carry their own times.
 
+    Rows are counted as evenly spaced, and their times only show gaps and correct the clock.
     Where the rate really changes, the rows are resampled to `rate_hz` instead.
     """
 
@@ -90,14 +91,10 @@ class Timed(Recording):
     def _checked(self, rows: Rows) -> Rows:
         times = rows[0]
         if len(times):
-            if (
-                not all(
-                    abs(s) < 1e10 and self.start_ns + round(s * NS) in TIME_RANGE_NS
-                    for s in (float(times.min()), float(times.max()))
-                )
-                or abs(times).max() * self.rate_hz > 2**52
-            ):
-                raise self.error("one of its times is absurdly far from the first. Correct it.")
+            for end_s in (float(times.min()), float(times.max())):
+                is_date = abs(end_s) < 1e10 and self.start_ns + round(end_s * NS) in TIME_RANGE_NS
+                if not is_date or abs(end_s) * self.rate_hz > 2**52:
+                    raise self.error("one of its times is absurdly far from the first. Correct it.")
             self._last_s = max(self._last_s, float(times[-1]))
         return rows
 
@@ -127,9 +124,8 @@ class Timed(Recording):
                         "backwards",
                     )
                 reason = None if not periods else _MISSING if periods > 0 else "time runs back"
-                yield Block(
-                    values[:, row:end], first, timebase, reason, off_s if periods < 0 else 0
-                )
+                step_s = off_s if periods < 0 else 0
+                yield Block(values[:, row:end], first, timebase, reason, step_s)
                 first += end - row
 
     def _require_fine(self, times: Floats) -> None:
@@ -157,11 +153,9 @@ class Timed(Recording):
                 high = int(np.floor(min(x[-1], until) + 1e-6)) + 1
                 if low >= high:
                     continue
-                spline = (
-                    make_interp_spline(x, values[:, stretch], _SPLINE_ORDER, axis=1)
-                    if len(values)
-                    else None
-                )
+                spline = None
+                if len(values):
+                    spline = make_interp_spline(x, values[:, stretch], _SPLINE_ORDER, axis=1)
                 for k in range(low, high, self.block_rows):
                     grid = np.arange(k, min(k + self.block_rows, high))
                     samples = spline(grid) if spline else np.empty((0, len(grid)))
