@@ -133,6 +133,9 @@ class Thevenin(Section):
     initial_ohm: tuple[NonNegative, NonNegative] | None = Field(
         default=None, description="[R, X] of the supply, seen from v2"
     )
+    reference_ohm: tuple[NonNegative, NonNegative] | None = Field(
+        default=None, description="[R, X] that the allocation was agreed for"
+    )
     threshold_pu: Positive = Field(
         default=0.2, description="The power step that `threshold` acts on"
     )

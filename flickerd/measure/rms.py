@@ -12,7 +12,7 @@ from scipy import signal
 
 from flickerd._base.blocks import Floats, Timebase
 from flickerd.measure.attribution.dfl import EquivalentVoltage
-from flickerd.measure.attribution.impedance.base import Fixed
+from flickerd.measure.attribution.impedance import Fixed
 from flickerd.measure.chain import Chain, ChainOutput, Measured
 from flickerd.measure.dsp.fir import Fir
 from flickerd.measure.dsp.layout import RowLayout

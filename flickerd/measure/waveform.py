@@ -84,16 +84,16 @@ class WaveformChain(Chain):
             sample = filters.first + self._delay + position * self._change.inputs_each
             return timebase.utc_ns(sample)
 
-        z_ohm = None
-        if self._attribution:
-            z_ohm, changes = self._attribution.push(cycles, windowed, utc_ns)
-            ended += changes
-            if "v1" in self._signals:
-                phasors = self._signals.views(windowed.values)
-                self._line.add(**{name: positive_sequence(p) for name, p in phasors.items()})
+        if self._attribution and "v1" in self._signals:
+            phasors = self._signals.views(windowed.values)
+            self._line.add(**{name: positive_sequence(p) for name, p in phasors.items()})
         if cycles is None:
             return ChainOutput(None, ended, ongoing)
 
+        z_ohm = None
+        if self._attribution:
+            z_ohm, changes = self._attribution.push(cycles, utc_ns)
+            ended += changes
         edges = cycles.edges
         values, solved = self._per_cycle(cycles, z_ohm, filters.equivalent)
         measured = Measured(
@@ -133,13 +133,13 @@ class WaveformChain(Chain):
         for record in flicker:
             record.line = line
             record.cautions += [Caution.WIRING] * bool(self.warnings)
-        if self._attribution:
-            self._attribution.conclude(flicker)
+        changes = self._attribution.conclude(flicker) if self._attribution else []
         taken = [meter.take() for meter in self._spectra]
-        return [
+        spectra = [
             Spectrum(point=r.point, phase=r.phase, start=r.start, end=r.end, flags=r.flags, **parts)
             for r, parts in zip(flicker, taken, strict=False)
         ]
+        return [*spectra, *(change.record(self._settings.point) for change in changes)]
 
     def reconfigure(self, settings: MeterSettings) -> None:
         super().reconfigure(settings)

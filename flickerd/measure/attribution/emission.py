@@ -1,214 +1,198 @@
-"""Emission, background and direction, from the waveforms of one interval.
+"""Splits an interval's voltage into the load's part and everyone else's, and meters each.
 
-The source behind the impedance is e = v + R·i + X·d, with d = (di/dt)/ω. Its flicker is the
-background, and what v fluctuates by beyond that is the load's emission.
-
-The meter is linear from its squarer up to block 4, and e² is a sum of the six `PRODUCTS`. So the
-weighted products are kept, and only combined when the interval closes. That uses the best
-impedance known by then, lets a change of impedance be applied from when it happened and not from
-when it was found, and means that a moving estimate can never read as flicker.
+Nothing is split until the interval closes. That uses the best Z and Y known by then, applies a
+change of the network from when it happened, and means that a moving estimate is never flicker.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage, signal
 
-from flickerd._base.blocks import Complexes, Floats
-from flickerd.measure.attribution.impedance.base import MOST_VOLTAGE_PER_CURRENT, Change
-from flickerd.measure.attribution.spikes import Spikes
-from flickerd.measure.dsp.cycles import WholeCycles
-from flickerd.measure.dsp.layout import RowLayout
+from flickerd._base.blocks import Complexes, Counts, Floats
+from flickerd.measure.attribution.baseband import BAND, Baseband, joined, to_sequences
+from flickerd.measure.attribution.regression.responses import Responses
 from flickerd.measure.flicker import lamp
-from flickerd.measure.flicker.flickermeter import START_S, Sensation, Weighting, pinst_hz
-from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, is_fast, most_values, pst_of
+from flickerd.measure.flicker.flickermeter import START_S, Sensation
+from flickerd.measure.flicker.severity import most_values, pst_of
 from flickerd.measure.settings import MeterSettings
-from flickerd.records import Direction
 
-PRODUCTS = ("vv", "ii", "vi", "vd", "id", "dd")
-
-# By the cubic summation law, a source of half the other's size is a ninth of the total;
-# one a little smaller than that is minor.
-_MINOR = 0.45
-_RINGING_S = 0.5
+# Filters run on blocks of this many values, padded to twice that. Their answer may begin `_AHEAD`
+# values early, and must die away within the padding, which is some four seconds.
+_BLOCK, _AHEAD = 512, 32
+# Beyond the band, filters fade out over this share of the mains frequency.
+_FADE = 0.2
+# Values from before the interval, which only run the filters in.
 _LEAD_S = 3.0
-# Nothing is needed before the interval ends, and each pass through the filters has a fixed cost.
-_GATHER_S = 4.0
+# The frame of reference follows the voltage's angle, averaged twice over this long.
+_ANGLE_S = 3.0
+# Harmonics that swell with the fundamental add at most this share to the load's part.
+_MOST_HARMONIC = 0.05
+# Aliased spikes are taken out as far as the background shows them. If it shows more than this
+# multiple, they only resemble it: an arc has a kink at every zero of its current.
+_MOST_SPIKES = 1.5
 
 
-class Shares(NamedTuple):
-    """One phase's flicker, split; and whether the load's own is too fast for cycle values."""
+class Filters(NamedTuple):
+    """How to get the load's voltage at each moment."""
 
-    emission: float | None
-    background: float | None
-    direction: Direction
-    fast: bool
-
-
-class _LinearWeighting(Weighting):
-    """Leaves block 1's division to the caller, so that the outputs can be added together."""
-
-    def _level_of(self, halves: Floats) -> Floats:
-        return self._mean_of(halves)
-
-    def _relative(self, squares: Floats, level: Floats) -> Floats:
-        return squares
+    # Each is (sequences, frequencies, 2, 4), as `own_voltage` gives it on `Waveforms.responses`.
+    choices: Sequence[Complexes]
+    # Which of them holds at each of some times.
+    choice_at: Callable[[Floats], Counts]
 
 
-class WeightedProducts:
-    """Block 3's output for each product and phase, and the slow mean that it is relative to.
+class Split(NamedTuple):
+    """One phase: Pst of each part, and block 3's output for the load's."""
 
-    Only samples that come unfiltered from the card are `spiky`.
-    """
+    emission: float
+    background: float
+    total: float
+    own: Floats
 
-    def __init__(
-        self, settings: MeterSettings, signals: RowLayout, rate_hz: float, spiky: bool
-    ) -> None:
-        self._settings, self._signals, self._samples_hz = settings, signals, rate_hz
-        self._rate_hz, phases = pinst_hz(rate_hz, settings.mains_hz), settings.phases
-        self._rows = RowLayout(**dict.fromkeys(PRODUCTS, phases), spikes=phases * spiky)
-        # Settling may last longer than there is room for; the series then starts over.
-        self._times_s = np.empty(most_values(self._rate_hz))
-        self._values = np.empty((2, self._rows.size, len(self._times_s)), dtype=np.float32)
-        # The first `_lead` columns come before the interval, and only run block 4's filter in.
-        self._count = self._lead = self._unbroken = 0
-        self._waiting: list[tuple[WholeCycles, Complexes]] = []
-        self._weighting: Weighting | None = None
-        self._spikes: list[Spikes] = []
-        # When the weighting's first value stands, and how many it has given.
-        self._first_s, self._given = 0.0, 0
+
+class _Run(NamedTuple):
+    parts: list[Baseband]
+    # Earlier values are not metered.
+    from_s: float
+
+
+class Waveforms:
+    """The baseband of the open interval, at `rate_hz`. Spikes trail the rest by `spike_lag`."""
+
+    def __init__(self, settings: MeterSettings, rate_hz: float, spike_lag: int) -> None:
+        self._rate_hz, self._lamp_v, self._spike_lag = rate_hz, settings.lamp_v, spike_lag
+        self._to_phases = np.linalg.inv(to_sequences(settings.phases)).astype(np.complex64)
+        mains_hz = settings.mains_hz
+        # Bin 0 stands for its limit.
+        hz = np.maximum(fft.rfftfreq(2 * _BLOCK, 1 / rate_hz), 1e-6)
+        self.responses = Responses(hz, mains_hz, settings.lamp_v)
+        delay = np.exp(-1j * math.tau * hz / rate_hz)
+        beyond = np.clip((hz / mains_hz - BAND) / _FADE, 0, 1)
+        self._in_band = np.cos(math.pi / 2 * beyond) ** 2 * delay**_AHEAD
+        # Block 3 on the steps between values. Its high-pass outlasts a block, and comes after.
+        weighting = lamp.response(hz, mains_hz, settings.lamp_v) * (1 - 1j * lamp.HIGH_PASS_HZ / hz)
+        self._weighting = (weighting * self._in_band / (1 - delay)).astype(np.complex64)
+        self._high_pass = signal.butter(1, lamp.HIGH_PASS_HZ, "highpass", fs=rate_hz)
+        self._runs: list[_Run] = []
+        self._open = False
 
     def restart(self) -> None:
-        self._weigh()
-        self._weighting, self._unbroken = None, 0
-        if self._count == self._lead:
+        self._open = False
+
+    def add(self, baseband: Baseband, run_start_s: float) -> None:
+        held = sum(len(part.times_s) for run in self._runs for part in run.parts)
+        if held > most_values(self._rate_hz):
             self.clear()
+        if not self._open:
+            self._runs.append(_Run([], run_start_s + START_S))
+        self._runs[-1].parts.append(baseband)
+        self._open = True
 
     def clear(self) -> None:
-        self._weigh()
-        lead = min(self._unbroken, round(_LEAD_S * self._rate_hz))
-        last = slice(self._count - lead, self._count)
-        self._values[..., :lead] = self._values[..., last]
-        self._times_s[:lead] = self._times_s[last]
-        self._count = self._lead = self._unbroken = lead
-
-    def add(self, cycles: WholeCycles, z_ohm: Complexes, start_s: float) -> None:
-        """`z_ohm` has a value for each cycle, and their edges count from `start_s`."""
-        settings, rate_hz = self._settings, self._samples_hz
-        if self._weighting is None:
-            self._weighting = _LinearWeighting(rate_hz, settings.mains_hz, settings.lamp_v)
-            self._first_s, self._given = start_s + round(cycles.edges[0]) / rate_hz + START_S, 0
-            design = rate_hz / settings.mains_hz, round(rate_hz / self._rate_hz)
-            self._spikes = [
-                Spikes(*design) for _ in range(settings.phases) if "spikes" in self._rows
-            ]
-        self._waiting.append((cycles, z_ohm))
-        if cycles.edges[-1] - self._waiting[0][0].edges[0] >= _GATHER_S * rate_hz:
-            self._weigh()
-
-    def _weigh(self) -> None:
-        if not self._waiting or self._weighting is None:
+        if not self._open:
+            self._runs = []
             return
-        parts = [(c.samples, c.rms[self._signals["i"]], c.lengths, z) for c, z in self._waiting]
-        self._waiting = []
-        samples, i_rms, lengths, z_ohm = (
-            np.concatenate(part, axis=-1) if part[1:] else part[0]
-            for part in zip(*parts, strict=True)
+        lead = joined(self._runs[-1].parts[-3:]).last(round(_LEAD_S * self._rate_hz))
+        from_s = max(self._runs[-1].from_s, float(lead.times_s[-1]) + 0.5 / self._rate_hz)
+        self._runs = [_Run([lead], from_s)]
+
+    def admittance_s(self, least_v: float) -> complex | None:
+        """The load's mean I/V in the positive sequence, unless that voltage is under `least_v`."""
+        parts = [part.phasors[:, 0] for run in self._runs for part in run.parts]
+        v, i = np.hstack([np.empty((2, 0), complex), *parts])
+        size = np.vdot(v, v).real
+        return complex(np.vdot(v, i) / size) if size > len(v) * least_v**2 else None
+
+    def split(self, filters: Filters) -> list[Split]:
+        """One for each phase, or none if there is nothing to meter."""
+        runs = [(joined(run.parts), run.from_s) for run in self._runs]
+        runs = [(baseband, from_s) for baseband, from_s in runs if baseband.times_s[-1] > from_s]
+        if not runs:
+            return []
+        metered = np.concatenate([baseband.times_s >= from_s for baseband, from_s in runs])
+        weighted = np.concatenate([self._weighted(run, filters) for run, _ in runs], axis=2)
+        splits = []
+        for total, own, spikes, fundamental in weighted.swapaxes(0, 1):
+            harmonics = _share_in(total - fundamental, own)
+            own = own * (1 + min(max(harmonics, -_MOST_HARMONIC), _MOST_HARMONIC))
+            others = total - own
+            if 0 < (shown := _share_in(others, spikes)) < _MOST_SPIKES:
+                others -= shown * spikes
+            pst = [self._pst(part, metered) for part in (own, others, total)]
+            splits.append(Split(pst[0], pst[1], pst[2], own[metered]))
+        return splits
+
+    def _weighted(self, run: Baseband, filters: Filters) -> Floats:
+        """Block 3's output, (4, phases, values): for v2², the load's part of it, the spikes, and
+        the fundamental's square.
+        """
+        phasors = _turned(run.phasors, round(_ANGLE_S * self._rate_hz))
+        steps = np.diff(phasors, prepend=phasors[..., :1])
+        sequences, count = steps.shape[1:]
+        # (sequences, vd vq id iq, values)
+        parts = np.stack([steps.real, steps.imag], axis=1).reshape(4, sequences, -1).swapaxes(0, 1)
+        choice = filters.choice_at(run.times_s)
+        spectra = sum(
+            np.einsum(
+                "sfab,sbnf->sanf",
+                (filters.choices[index] * self._in_band[:, None, None]).astype(np.complex64),
+                _block_spectra(parts * (choice == index)),
+            )
+            for index in np.unique(choice).tolist()
         )
-        signals = self._signals.views(samples)
-        factors = {"v": signals["v2"], "i": signals["i"], "d": signals["d"]}
-        stack = np.empty((self._rows.size, samples.shape[1]))
-        products = self._rows.views(stack)
-        for name in PRODUCTS:
-            np.multiply(factors[name[0]], factors[name[1]], out=products[name])
-        for phase, spikes in enumerate(self._spikes):
-            vid = [factor[phase] for factor in factors.values()]
-            products["spikes"][phase] = spikes.push(vid, i_rms[phase], z_ohm, lengths)
-        weighted, slow_mean, _ = self._weighting.push(stack)
+        own_d, own_q = _from_blocks(spectra, count).swapaxes(0, 1)
 
-        count = slow_mean.shape[1]
-        if self._count + count > len(self._times_s):
-            self.clear()
-        span = slice(self._count, self._count + count)
-        self._values[0, :, span], self._values[1, :, span] = weighted[:, :, 0], slow_mean
-        self._times_s[span] = self._first_s + (self._given + np.arange(count)) / self._rate_hz
-        self._count += count
-        self._given += count
-        self._unbroken += count
+        # A step of |V|² is exactly 2·Re(conj(V)·ΔV), with V taken half way.
+        halfway = 2 * (self._to_phases @ (phasors[0] - steps[0] / 2)).conj()
+        squares = np.zeros((4, *run.squares.shape), np.float32)
+        squares[0, :, 1:] = np.diff(run.squares)
+        squares[1] = (halfway * (self._to_phases @ (own_d + 1j * own_q))).real
+        spikes = np.diff(run.spikes[:, self._spike_lag :])
+        squares[2, : len(spikes), 1 : 1 + spikes.shape[1]] = spikes
+        squares[3] = (halfway * (self._to_phases @ steps[0])).real
+        weighted = _from_blocks(_block_spectra(squares) * self._weighting, count)
+        level = np.maximum(run.level.astype(float), 1e-30)
+        return np.asarray(signal.lfilter(*self._high_pass, weighted / level))
 
-    def shares(
-        self, phase: int, pst: float, z_ohm: complex | None, measured: bool, changes: list[Change]
-    ) -> Shares:
-        """`measured` is false while `z_ohm` is only the first guess."""
-        self._weigh()
-        # Each is (products, values).
-        weighted, level = self._values[:, phase :: self._settings.phases, : self._count].astype(
-            float
-        )
-        row = {name: index for index, name in enumerate(self._rows)}
-        vv, ii, products = row["vv"], row["ii"], slice(len(PRODUCTS))
-        total = weighted[vv] / level[vv]
-        direction = _by_flicker_power(total, weighted[ii] / level[ii])
-        emission = background = None
-        fast = False
-        if z_ohm is not None:
-            others = np.empty_like(total)
-            for span, z in self._spans(z_ohm, changes):
-                r, x = z.real, z.imag
-                terms = np.array([1, r * r, 2 * r, 2 * x, 2 * r * x, x * x])
-                others[span] = (terms @ weighted[products, span]) / (terms @ level[products, span])
-            if self._spikes:
-                lag = self._spikes[0].lag
-                spikes = weighted[row["spikes"], lag:] / level[vv, :-lag]
-                others[:-lag] -= _explained_by(spikes, others[:-lag])
-            own = total - others
-            emission, background = self._pst(own), self._pst(others)
-            fast = emission >= max(NEGLIGIBLE_PST, pst / 10) and is_fast(own, self._rate_hz)
-            if measured:
-                direction = _by_size(emission, background)
-        return Shares(emission, background, "none" if pst < NEGLIGIBLE_PST else direction, fast)
-
-    def _spans(self, z_ohm: complex, changes: Sequence[Change]) -> list[tuple[slice, complex]]:
-        """Where a change's moment is in doubt, the customer gets the smaller impedance."""
-        spans, end = [], self._count
-        for change in reversed(changes):
-            fell = abs(change.after_ohm) < abs(change.before_ohm)
-            moment_s = change.from_s if fell else change.to_s + _RINGING_S
-            start = int(np.searchsorted(self._times_s[:end], moment_s))
-            spans.append((slice(start, end), z_ohm))
-            z_ohm, end = change.before_ohm, start
-        return [*spans, (slice(0, end), z_ohm)]
-
-    def _pst(self, weighted: Floats) -> float:
+    def _pst(self, weighted: Floats, metered: NDArray[np.bool_]) -> float:
         """Blocks 4 and 5."""
         values = weighted[None, :, None]
         opening = values[:, : math.ceil(lamp.SMOOTHING_S * self._rate_hz)]
-        pinst = Sensation(self._rate_hz, self._settings.lamp_v, opening).push(values)
-        return pst_of(pinst[0, self._lead :])
+        return pst_of(Sensation(self._rate_hz, self._lamp_v, opening).push(values)[0, metered])
 
 
-def _explained_by(spikes: Floats, background: Floats) -> Floats:
-    """The spikes, scaled down as far as the background does not show them.
-
-    An interharmonic or an even harmonic passes for spikes, and must not add flicker.
-    """
-    power = spikes @ spikes
-    return spikes * (min(max(float(spikes @ background / power), 0), 1.1) if power else 0)
-
-
-def _by_size(emission: float, background: float) -> Direction:
-    if background < _MINOR * emission:
-        return "downstream"
-    return "upstream" if emission < _MINOR * background else "both"
+def _turned(phasors: NDArray[np.complex64], length: int) -> NDArray[np.complex64]:
+    """Against the positive voltage's slow angle. A lagging average would mix flicker into it."""
+    v = phasors[0, 0]
+    speed = np.angle(v[1:] * v[:-1].conj()).astype(float)
+    for _ in range(2):
+        speed = ndimage.uniform_filter1d(speed, length | 1, mode="reflect")
+    back = np.exp(-1j * np.concatenate([[0], np.cumsum(speed)]))
+    back *= np.exp(-1j * np.angle(v @ back))
+    return np.asarray(phasors * back.astype(np.complex64))
 
 
-def _by_flicker_power(voltage: Floats, current: Floats) -> Direction:
-    """Needs no impedance: when the load is the source, its voltage falls as its current rises."""
-    voltage_power, current_power = voltage @ voltage, current @ current
-    if voltage_power >= MOST_VOLTAGE_PER_CURRENT**2 * current_power or not voltage_power:
-        return "upstream"
-    correlation = float(voltage @ current) / math.sqrt(voltage_power * current_power)
-    # Its square is the share of the voltage's fluctuation that goes with the current's.
-    own = max(-correlation, 0.0)
-    return _by_size(own, math.sqrt(max(1 - own**2, 0)))
+def _block_spectra(values: NDArray[Any]) -> NDArray[np.complex64]:
+    """(..., values) gives (..., blocks, frequencies)."""
+    padded = np.zeros((*values.shape[:-1], -(-values.shape[-1] // _BLOCK) * _BLOCK), np.float32)
+    padded[..., : values.shape[-1]] = values
+    return np.asarray(fft.rfft(padded.reshape(*values.shape[:-1], -1, _BLOCK), 2 * _BLOCK))
+
+
+def _from_blocks(spectra: Any, count: int) -> NDArray[np.float32]:
+    """Overlaps and adds filtered `_block_spectra`, and takes out the filter's `_AHEAD`."""
+    blocks = fft.irfft(spectra)
+    values = np.zeros((*blocks.shape[:-2], blocks.shape[-2] + 1, _BLOCK), np.float32)
+    values[..., :-1, :] = blocks[..., :_BLOCK]
+    values[..., 1:, :] += blocks[..., _BLOCK:]
+    return values.reshape(*values.shape[:-2], -1)[..., _AHEAD : _AHEAD + count]
+
+
+def _share_in(whole: Floats, part: Floats) -> float:
+    """The multiple of `part` that `whole` holds, by least squares."""
+    size = part @ part
+    return float(part @ whole / size) if size else 0.0

@@ -3,7 +3,7 @@
 A switching load makes L·di/dt jump between two samples. An unfiltered card catches a random part
 of that jump in v, and no derivative of the sampled current can match it. The difference is a spike
 in e, which would be metered as background: up to 0.25 at 32 samples a cycle. This finds the kinks
-in the current and measures the spike at each, so that `attribution` can give it back to the load.
+in the current and measures the spike at each, so that it can be taken out of the background.
 """
 
 import math
@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from flickerd._base.blocks import Complexes, Counts, Floats
+from flickerd._base.blocks import Counts, Floats
 
 _TOP = np.array([0.25, 0.75, 1, 0.75, 0.25])
 _FLANK = 6
@@ -51,12 +51,16 @@ class Spikes:
         self.delay = unit * self.lag
         self._held = np.zeros((3, 2 * self.delay))
 
-    def push(self, vid: list[Floats], i_rms: Floats, z_ohm: Complexes, lengths: Counts) -> Floats:
-        """What the spikes add to e². The last three arguments have a value for each cycle."""
+    def push(
+        self, vid: list[Floats], i_rms: Floats, z_ohm: complex | None, lengths: Counts
+    ) -> Floats:
+        """What the spikes add to e². `i_rms` and `lengths` have a value for each cycle."""
         count, delay, half = len(vid[0]), self.delay, self._half
         samples = np.concatenate([self._held, vid], axis=1)
         self._held = samples[:, count:].copy()
         added = np.zeros(count)
+        if z_ohm is None:
+            return added
 
         margin = _APART + 1
         reach = margin + half + 2
@@ -73,9 +77,8 @@ class Spikes:
             return added
         peak = smooth == ndimage.maximum_filter1d(smooth, 2 * _APART + 1)
         found = np.flatnonzero(peak[_APART:-_APART] & large)
-        z = np.nan_to_num(z_ohm[np.searchsorted(np.cumsum(lengths), found, side="right")])
         v, i, d = samples.take(found[:, None] + delay + self._around, axis=1)
-        source = v + z.real[:, None] * i + z.imag[:, None] * d
-        spike = source @ self._probe * (z != 0)
+        source = v + z_ohm.real * i + z_ohm.imag * d
+        spike = source @ self._probe
         added[found] = spike * (2 * source[:, len(self._probe) // 2] - spike)
         return added

@@ -1,9 +1,8 @@
-"""What every method has in common, and the `fixed` method."""
+"""The supply's R and X as the records give them: what the methods have in common."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,23 +16,15 @@ _State = Literal["initial", "tracking", "stale", "fixed"]
 
 # An estimate that nothing has confirmed for a whole interval is stale.
 STALE_S = INTERVAL_S
-# A load's own change moves its voltage by a small share of what it moves its current. When the
-# supply changes instead, the share is 1 for an impedance and 1/2 for a constant-power load.
-MOST_VOLTAGE_PER_CURRENT = 0.4
-# Below this share of the nominal voltage the supply is faulted or off.
-LEAST_VOLTAGE = 0.5
 
 
-@dataclass(frozen=True, slots=True)
-class Observed:
-    """Single-phase or positive-sequence phasors. Times are seconds on `Attribution`'s axis."""
+class Measurement(NamedTuple):
+    """What `regression` has found. Times are seconds on `Attribution`'s axis."""
 
-    # Rows v and i: one whole cycle each, on the smooth time base. There may be none.
-    cycles: Complexes
-    edges_s: Floats
-    # Rows v, i and (di/dt)/ω: through the triangular window, against the nominal frequency.
-    windowed: Complexes
-    windowed_s: Floats
+    z_ohm: complex
+    uncertainty_pct: float
+    confirmed_s: float
+    zero_ohm: complex | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +48,7 @@ class Change:
         )
 
 
-class Estimator(ABC):
+class Estimator:
     """The impedance as one method has found it so far, and how lately that was confirmed."""
 
     def __init__(self, settings: MeterSettings) -> None:
@@ -85,16 +76,28 @@ class Estimator(ABC):
         """Time has passed with no samples."""
         self._now_s = now_s
 
-    @abstractmethod
+    @property
+    def measurement(self) -> Measurement | None:
+        """What `regression` can go on from."""
+        return None
+
     def restart(self) -> None:
         """What comes next does not join what came before."""
 
-    @abstractmethod
-    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
-        """The impedance in force for each cycle, NaN while there is none; and any changes found."""
+    def update(self, cycles: Complexes, edges_s: Floats) -> Complexes:
+        """The impedance in force for each cycle, NaN while there is none.
+
+        `cycles` is (v and i, cycles): single-phase or positive-sequence phasors.
+        """
+        self._now_s = float(edges_s[-1])
+        return self.held(cycles.shape[1])
 
     def held(self, cycles: int) -> Complexes:
         return np.full(cycles, self._z_or_nan)
+
+    def adopt(self, measurement: Measurement | None) -> bool:
+        """Whether this method goes by what `regression` finds."""
+        return False
 
     @property
     def _z_or_nan(self) -> complex:
@@ -140,8 +143,25 @@ class Fixed(Estimator):
     def state(self) -> _State:
         return "fixed"
 
-    def restart(self) -> None:
-        """There is nothing to forget."""
 
-    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
-        return self.held(observed.cycles.shape[1]), []
+class Regression(Estimator):
+    """The `regression` method's R and X, which `regression.learner` finds."""
+
+    _zero_ohm: complex | None = None
+
+    @property
+    def measurement(self) -> Measurement | None:
+        if self.z_ohm is None or self.uncertainty_pct is None or self._confirmed_s is None:
+            return None
+        return Measurement(self.z_ohm, self.uncertainty_pct, self._confirmed_s, self._zero_ohm)
+
+    def adopt(self, measurement: Measurement | None) -> bool:
+        if measurement:
+            self.z_ohm, self.uncertainty_pct, self._confirmed_s, self._zero_ohm = measurement
+        return True
+
+    def report(self) -> Impedance:
+        report = super().report()
+        if self._zero_ohm is not None:
+            report.r0_ohm, report.x0_ohm = self._zero_ohm.real, self._zero_ohm.imag
+        return report

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from flickerd._base.blocks import Complexes
-from flickerd.measure.attribution.impedance.base import (
-    LEAST_VOLTAGE,
-    MOST_VOLTAGE_PER_CURRENT,
-    Change,
-    Estimator,
-    Observed,
-)
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.attribution.impedance import Estimator
+from flickerd.measure.attribution.regression.frames import LEAST_VOLTAGE
 from flickerd.measure.settings import MeterSettings
 
 _HISTORY = 16  # cycles before a step, from which the frequency is taken
 _SETTLED_SHARE = 0.05  # of the first guess left in the estimate
+# A load's own change moves its voltage by a small share of what it moves its current. When the
+# supply changes instead, the share is 1 for an impedance and 1/2 for a constant-power load.
+_MOST_VOLTAGE_PER_CURRENT = 0.4
 
 
 class Threshold(Estimator):
@@ -43,15 +41,12 @@ class Threshold(Estimator):
         self._cycles = np.empty((2, 0), dtype=complex)
         self._middles_s = np.empty(0)
 
-    def update(self, observed: Observed) -> tuple[Complexes, list[Change]]:
-        z_ohm = self.held(observed.cycles.shape[1])
-        if not len(z_ohm):
-            return z_ohm, []
+    def update(self, cycles: Complexes, edges_s: Floats) -> Complexes:
+        z_ohm = super().update(cycles, edges_s)
         old = self._cycles.shape[1]
-        cycles = self._cycles = np.hstack([self._cycles, observed.cycles])
-        middles_s = (observed.edges_s[1:] + observed.edges_s[:-1]) / 2
+        cycles = self._cycles = np.hstack([self._cycles, cycles])
+        middles_s = (edges_s[1:] + edges_s[:-1]) / 2
         self._middles_s = np.concatenate([self._middles_s, middles_s])
-        self._now_s = float(middles_s[-1])
 
         tuning = self.settings.thevenin
         weight = -math.expm1(-1 / (tuning.time_constant_s * self.settings.mains_hz))
@@ -65,7 +60,7 @@ class Threshold(Estimator):
                 self._confirmed_s = float(self._middles_s[last])
                 z_ohm[last - old :] = self.z_ohm
         self._cycles, self._middles_s = cycles[:, -_HISTORY:], self._middles_s[-_HISTORY:]
-        return z_ohm, []
+        return z_ohm
 
     def _reading(self, last: int) -> complex | None:
         """−ΔV/ΔI for the step between cycles `last` − 2 and `last` − 1."""
@@ -83,7 +78,7 @@ class Threshold(Estimator):
         wide, adjacent = change(-4, -1), change(-3, -2)
         # A load that steps back within two cycles leaves nothing across the wide span.
         dv, di = wide if abs(wide[1]) > abs(adjacent[1]) / 2 else adjacent
-        if abs(dv) * abs(i[-4:]).max() >= MOST_VOLTAGE_PER_CURRENT * abs(di * v[-1]):
+        if abs(dv) * abs(i[-4:]).max() >= _MOST_VOLTAGE_PER_CURRENT * abs(di * v[-1]):
             return None
         return -dv / di
 

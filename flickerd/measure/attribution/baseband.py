@@ -1,0 +1,97 @@
+"""Waveforms brought down to the flicker band, at about two values a cycle."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal
+
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.dsp.fir import Fir
+from flickerd.measure.dsp.iir import LowPass
+from flickerd.measure.flicker.flickermeter import LEVEL_S
+
+# As shares of the mains frequency. The standard's fastest test point is at two thirds of it.
+BAND = 0.75
+_STOPBAND = 1.2
+# The carrier's image and the odd harmonics fold to near 0 Hz, and must stay under any flicker.
+_STOPBAND_DB = 100
+
+_TURN = np.exp(1j * math.tau / 3)
+_SEQUENCES = np.array([[1, _TURN, _TURN**2], [1, _TURN**2, _TURN], [1, 1, 1]]) / 3
+
+
+def to_sequences(phases: int) -> Complexes:
+    """Takes a, b, c to the positive, negative and zero sequence. One phase stands for itself."""
+    return _SEQUENCES if phases == 3 else np.ones((1, 1), complex)
+
+
+class Baseband(NamedTuple):
+    """Consecutive values of one run. The last axis of each array is time."""
+
+    # Rms phasors against the nominal frequency: (v2 and i, sequences, values).
+    phasors: NDArray[np.complex64]
+    # Each is (phases, values): v2², block 1's level of it, and what aliased spikes add to it.
+    squares: NDArray[np.float32]
+    level: NDArray[np.float32]
+    spikes: NDArray[np.float32]
+    # On `Attribution`'s time axis.
+    times_s: Floats
+
+    def last(self, count: int) -> "Baseband":
+        start = max(len(self.times_s) - count, 0)
+        return Baseband._make(values[..., start:].copy() for values in self)
+
+
+def joined(parts: list[Baseband]) -> Baseband:
+    return Baseband._make(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+
+
+def baseband_step(rate_hz: float, mains_hz: int) -> int:
+    """How many samples give one value."""
+    return round(rate_hz / mains_hz / 2)
+
+
+@cache
+def _low_pass(samples_per_cycle: float) -> Floats:
+    length, beta = signal.kaiserord(_STOPBAND_DB, 2 * (_STOPBAND - BAND) / samples_per_cycle)
+    cutoff = (BAND + _STOPBAND) / samples_per_cycle
+    return np.asarray(signal.firwin(length | 1, cutoff, window=("kaiser", beta)))
+
+
+class BasebandFilter:
+    """Demodulates one run, whose first sample stands at `start_s`."""
+
+    def __init__(self, rate_hz: float, mains_hz: int, start_s: float) -> None:
+        self._step, self._per_cycle = baseband_step(rate_hz, mains_hz), rate_hz / mains_hz
+        self._rate_hz, self._start_s = rate_hz, start_s
+        taps = _low_pass(self._per_cycle)
+        angle = math.tau * (np.arange(len(taps)) - len(taps) // 2) / self._per_cycle
+        carrier = math.sqrt(2) * np.array([np.cos(angle), -np.sin(angle)])
+        self._sidebands, self._squares = Fir(taps * carrier, self._step), Fir(taps, self._step)
+        self._level: LowPass | None = None
+        self._count = 0
+
+    def push(self, v2: Floats, i: Floats, spikes: Floats) -> Baseband | None:
+        """Each is (phases, samples); `spikes` may have no rows. None while the filter fills."""
+        phases = len(v2)
+        local = np.ascontiguousarray(self._sidebands.push(np.vstack([v2, i]))).view(complex)
+        squares, spikes = np.split(self._squares.push(np.vstack([v2 * v2, spikes])), [phases])
+        if not (count := local.shape[1]):
+            return None
+        centres = self._squares.delay + self._step * np.arange(self._count, self._count + count)
+        self._count += count
+        phasors = to_sequences(phases) @ local.reshape(2, phases, count)
+        phasors *= np.exp(-1j * math.tau * (centres / self._per_cycle % 1))
+        if self._level is None:
+            values_hz = self._rate_hz / self._step
+            self._level = LowPass(LEVEL_S, values_hz, squares[:, : round(values_hz)].mean(axis=1))
+        return Baseband(
+            phasors.astype(np.complex64),
+            squares.astype(np.float32),
+            self._level.push(squares).astype(np.float32),
+            spikes.astype(np.float32),
+            self._start_s + centres / self._rate_hz,
+        )

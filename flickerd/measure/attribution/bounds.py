@@ -1,0 +1,122 @@
+"""How far the true emission may lie from the estimate, and the direction that this allows."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.attribution.baseband import to_sequences
+from flickerd.measure.attribution.regression.fit import Load, Solution
+from flickerd.measure.attribution.regression.frames import windowed
+from flickerd.measure.attribution.regression.learner import Stretch
+from flickerd.measure.attribution.regression.residuals import covariance
+from flickerd.measure.attribution.regression.responses import Responses, combined, own_voltage
+from flickerd.measure.flicker.severity import NEGLIGIBLE_PST
+from flickerd.records import Direction
+
+_DRAWS = 64
+_SIGMA = 1.96
+# By the number of phases: the share of the power of a load's answer that may be missed, and then
+# passes for a source of its own.
+_LEAK = {1: 0.15, 3: 0.01}
+# What a linear model cannot show, as shares of the emission and of Pst. An arc answers a little
+# differently when its neighbours are held steady.
+_MODEL_OF_EMISSION, _MODEL_OF_PST = 0.02, 0.005
+# By the cubic summation law, a source of half the other's size is a ninth of the total;
+# one a little smaller than that is minor.
+_MINOR = 0.45
+
+
+class Powers(NamedTuple):
+    """One phase's visible power: of v2, of the load's part, and the least and most of that."""
+
+    total: float
+    own: float
+    least: float
+    most: float
+
+    def bounds(self, emission: float, pst: float) -> tuple[float, float]:
+        # Pst² for each unit of power: the load's own, or v2's where the load has next to none.
+        scale = (emission**2 + 1e-4 * pst**2) / (self.own + 1e-4 * self.total + 1e-300)
+        below, above = (
+            math.sqrt(max(emission**2 + scale * (limit - self.own), 0)) - emission
+            for limit in (self.least, self.most)
+        )
+        model = math.hypot(_MODEL_OF_EMISSION * emission, _MODEL_OF_PST * pst)
+        # Independent sources only add, so the load alone cannot cause much more than the total.
+        high = min(emission + math.hypot(above, model), max(emission, pst) + model)
+        return max(emission - math.hypot(below, model), 0), high
+
+
+def powers(stretches: Sequence[Stretch], responses: Responses, step_gain: Floats) -> list[Powers]:
+    """For each phase, from seeded draws of Z and Y out of their posterior."""
+    phases = len(stretches[0].frames.spectra)
+    to_phases = np.linalg.inv(to_sequences(phases))
+    to_size = to_phases / to_phases[:, :1]
+    to_size = np.stack([to_size.real, -to_size.imag], axis=2)
+    visibility = responses.visibility[1:-1] / step_gain**2
+    # Rows: v2; the load's part as reported, at its least, and with no leak allowed for; the draws.
+    sums = np.zeros((4 + _DRAWS, phases))
+    for stretch in stretches:
+        spectra = stretch.frames.spectra.swapaxes(0, 1)
+        for state in np.unique(stretch.states).tolist():
+            values = windowed(np.compress(stretch.states == state, spectra, axis=3))
+            values = values.reshape(len(values), 4 * phases, -1)
+            gains = np.zeros((len(sums), phases, len(values), 2, 4), complex)
+            gains[0, ..., :2] = np.eye(2)
+            for sequence, solution in stretch.solutions.items():
+                load = solution.loads[state]
+                drawn = _drawn(solution, load, responses, sequence)[:, 1:-1]
+                least = 1 - _LEAK[phases] * load.answer_share if load.own_share is None else 0
+                gains[1, sequence] = load.own_gain * drawn[0]
+                gains[2, sequence] = math.sqrt(max(least, 0)) * drawn[0]
+                gains[3:, sequence] = drawn
+            rows = np.einsum("psa,nsfab->fnpsb", to_size, gains).reshape(
+                len(values), -1, 4 * phases
+            )
+            each = np.vecdot(rows, rows @ covariance(values, values)).real
+            sums += values.shape[2] * (visibility @ each).reshape(sums.shape)
+    total, own, least, whole = sums[:4]
+    spread = _SIGMA * np.sqrt(np.mean((sums[4:] - whole) ** 2, axis=0))
+    return [
+        Powers(*each) for each in np.array([total, own, least - spread, whole + spread]).T.tolist()
+    ]
+
+
+def _drawn(solution: Solution, load: Load, responses: Responses, seed: int) -> Complexes:
+    """`own_voltage` for the solution itself, and then for each draw."""
+    z_size = len(solution.z_weights)
+    index = np.r_[:z_size, load.place]
+    moments = solution.covariance[np.ix_(index, index)]
+    size = np.sqrt(np.maximum(np.diag(moments), 1e-300))
+    variances, axes = np.linalg.eigh(moments / np.outer(size, size))
+    root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+    errors = np.zeros((1 + _DRAWS, z_size + len(load.weights)))
+    errors[1:, : len(index)] = _normal(seed, len(index)) @ root * size
+    z = combined(responses.z_terms, solution.z_weights + errors[:, :z_size])
+    return own_voltage(z, responses.load(load.y_s, load.weights + errors[:, z_size:]))
+
+
+@cache
+def _normal(seed: int, size: int) -> Floats:
+    return np.random.default_rng(seed).standard_normal((_DRAWS, size))
+
+
+def direction(
+    pst: float, emission: float, background: float, low: float, high: float
+) -> Direction | None:
+    """By the sizes of the two parts; None if the bounds allow the opposite."""
+    if pst < NEGLIGIBLE_PST:
+        return "none"
+    # The background that each bound would leave, were powers to add.
+    left_by_low, left_by_high = (
+        math.sqrt(max(background**2 + emission**2 - bound**2, 0)) for bound in (low, high)
+    )
+    if background < _MINOR * emission:
+        return "downstream" if low > left_by_low else None
+    if emission < _MINOR * background:
+        return "upstream" if high < left_by_high else None
+    return "both" if low > _MINOR / 2 * left_by_low and left_by_high > _MINOR / 2 * high else None

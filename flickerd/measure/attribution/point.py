@@ -1,0 +1,241 @@
+"""The one object through which the waveform chain reaches impedance, emission and direction."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from flickerd._base.blocks import Complexes, Counts, Floats
+from flickerd.measure.attribution import bounds
+from flickerd.measure.attribution.baseband import BasebandFilter, baseband_step
+from flickerd.measure.attribution.emission import Filters, Split, Waveforms
+from flickerd.measure.attribution.impedance import Change, Estimator, Fixed, Regression
+from flickerd.measure.attribution.regression.frames import LEAST_VOLTAGE, distortion
+from flickerd.measure.attribution.regression.learner import POSITIVE, ZERO, Learner, Stretch
+from flickerd.measure.attribution.regression.responses import combined, own_voltage
+from flickerd.measure.attribution.spikes import Spikes
+from flickerd.measure.attribution.threshold import Threshold
+from flickerd.measure.dsp.cycles import WholeCycles
+from flickerd.measure.dsp.layout import RowLayout
+from flickerd.measure.dsp.phasors import positive_sequence
+from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, is_fast
+from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.settings import MeterSettings
+from flickerd.records import Caution, Flicker, Impedance
+
+_METHODS: dict[str, type[Estimator]] = {
+    "fixed": Fixed,
+    "threshold": Threshold,
+    "regression": Regression,
+}
+_SETTLED_PCT = 10.0
+# Cycles are gathered for this long, and then worked on together.
+_REVIEW_S = 10
+
+
+class Attribution:
+    """Learns one point's supply and load, and splits each interval's flicker between them.
+
+    `signals` names the rows v2, i and d = (di/dt)/ω of what is pushed, at `rate_hz`. Its time axis
+    is in seconds, counts gaps and downtime, and ignores steps of the clock. The bounds always come
+    from `regression`, so it runs beside the other methods too.
+    """
+
+    def __init__(
+        self,
+        settings: MeterSettings,
+        signals: RowLayout,
+        rate_hz: float,
+        filtered: bool,
+        saved: Mapping[str, Any] | None,
+    ) -> None:
+        self._settings, self._signals, self._rate_hz = settings, signals, rate_hz
+        self._estimator = _METHODS[settings.thevenin.method](settings)
+        # An impedance in ohms holds only for the scales of v2 and i that it was measured with.
+        self._scales = list(settings.scales[: settings.i.stop]) if settings.scales else None
+        if saved and saved.get("scales", self._scales) == self._scales:
+            self._estimator.restore(saved)
+        self._step = baseband_step(rate_hz, settings.mains_hz)
+        self._values_hz = rate_hz / self._step
+        self._learner = Learner(settings, self._values_hz, self._estimator.measurement)
+        # Only samples that come unfiltered from the card can have caught part of a spike.
+        self._spiky = not filtered
+        self._waveforms = Waveforms(settings, self._values_hz, self._new_spikes().lag)
+        self._run: tuple[BasebandFilter, list[Spikes], float] | None = None
+        # Samples, the current's rms and the lengths of the cycles that wait for the next review.
+        self._waiting: list[tuple[Floats, Floats, Counts]] = []
+        self._cycles_to_review = _REVIEW_S * settings.mains_hz
+        self._start_s = self._now_s = 0.0
+        self._utc_ns: Callable[[float], int] = round
+        # The open interval: whether the impedance changed in it, and whether it began settled.
+        self._changed = self._began_settled = False
+        self._untold: list[Occurrence] = []
+
+    def restart(self, after_s: float) -> None:
+        """What comes next joins nothing, and begins `after_s` later than the last start did."""
+        self._work()
+        self._run = None
+        self._start_s += after_s
+        for part in (self._waveforms, self._learner, self._estimator):
+            part.restart()
+        self._estimator.age_to(self._start_s)
+        self._began_settled &= self._estimator.settled
+
+    def push(
+        self, cycles: WholeCycles, utc_ns: Callable[[float], int]
+    ) -> tuple[Complexes, list[Occurrence]]:
+        """The impedance in force for each cycle, NaN while there is none; and any changes found.
+
+        `utc_ns` dates a position in samples since the last start.
+        """
+        start_s, rate_hz, signals = self._start_s, self._rate_hz, self._signals
+        self._utc_ns = lambda seconds: utc_ns((seconds - start_s) * rate_hz)
+        if self._run is None:
+            first_s = start_s + round(cycles.edges[0]) / rate_hz
+            spikes = [self._new_spikes() for _ in range(self._settings.phases * self._spiky)]
+            self._run = BasebandFilter(rate_hz, self._settings.mains_hz, first_s), spikes, first_s
+        phasors = np.array([positive_sequence(cycles.phasors[signals[n]]) for n in ("v2", "i")])
+        edges_s, columns = start_s + cycles.edges / rate_hz, np.r_[0, np.cumsum(cycles.lengths)]
+        z_ohm, first = np.empty(len(cycles.lengths), complex), 0
+        while first < len(z_ohm):
+            end = min(first + self._cycles_to_review, len(z_ohm))
+            some, self._now_s = slice(first, end), float(edges_s[end])
+            z_ohm[some] = self._estimator.update(phasors[:, some], edges_s[first : end + 1])
+            samples = cycles.samples[:, columns[first] : columns[end]]
+            self._waiting.append((samples, cycles.rms[signals["i"], some], cycles.lengths[some]))
+            self._cycles_to_review -= end - first
+            if not self._cycles_to_review:
+                self._cycles_to_review = _REVIEW_S * self._settings.mains_hz
+                self._work()
+                self._take(self._learner.review(self._now_s))
+            first = end
+        return z_ohm, self._take_untold()
+
+    def conclude(self, flicker: list[Flicker]) -> list[Occurrence]:
+        """Ends an interval, and fills in its records: one for each phase name, or none."""
+        self._work()
+        estimator = self._estimator
+        if flicker:
+            stretches, changes = self._learner.conclude(self._now_s)
+            self._take(changes)
+            self._attribute(flicker, stretches)
+        else:
+            self._take(self._learner.make_room(self._now_s))
+        precise = (estimator.uncertainty_pct or 0) <= _SETTLED_PCT
+        settled = self._began_settled and estimator.settled and precise and not self._changed
+        for record in flicker:
+            record.thevenin = self.impedance()
+            record.cautions += [Caution.IMPEDANCE_UNSETTLED] * (not settled)
+            # A reversed current swaps the blame. Only a measured impedance shows that it is export.
+            unmeasured = estimator.state in ("initial", "fixed")
+            if Caution.WIRING in record.cautions and unmeasured and (record.p_w or 0) < 0:
+                record.dfl = record.emission = record.background = record.direction = None
+                record.emission_low = record.emission_high = record.emission_reference = None
+        self._waveforms.clear()
+        self._changed, self._began_settled = False, estimator.settled
+        return self._take_untold() if flicker else []
+
+    def impedance(self) -> Impedance:
+        return self._estimator.report()
+
+    def reconfigure(self, settings: MeterSettings) -> None:
+        self._settings = settings
+        self._estimator.reconfigure(settings)
+
+    def save(self) -> dict[str, Any] | None:
+        saved = self._estimator.save()
+        return saved and {**saved, "scales": self._scales}
+
+    def _new_spikes(self) -> Spikes:
+        return Spikes(self._rate_hz / self._settings.mains_hz, self._step)
+
+    def _work(self) -> None:
+        if not (self._waiting and self._run):
+            return
+        samples, i_rms, lengths = (np.hstack(part) for part in zip(*self._waiting, strict=True))
+        self._waiting = []
+        (baseband_filter, finders, first_s), rows = self._run, self._signals.views(samples)
+        spikes = np.empty((len(finders), samples.shape[1]))
+        for phase, finder in enumerate(finders):
+            vid = [rows[name][phase] for name in ("v2", "i", "d")]
+            spikes[phase] = finder.push(vid, i_rms[phase], self._estimator.z_ohm, lengths)
+        if baseband := baseband_filter.push(rows["v2"], rows["i"], spikes):
+            self._waveforms.add(baseband, first_s)
+            self._learner.add(baseband, distortion(rows["i"], rows["d"]))
+
+    def _take(self, changes: list[Change]) -> None:
+        if self._estimator.adopt(self._learner.measurement) and changes:
+            self._changed = True
+            self._untold += [change.occurrence(self._utc_ns) for change in changes]
+
+    def _take_untold(self) -> list[Occurrence]:
+        untold, self._untold = self._untold, []
+        return untold
+
+    def _attribute(self, flicker: list[Flicker], stretches: Sequence[Stretch]) -> None:
+        settings, split = self._settings, self._waveforms.split
+        reference = settings.thevenin.reference_ohm
+        reference_ohm = complex(*reference) if reference else None
+        learnt = split(self._learnt(stretches, None)) if stretches else []
+        given = learnt
+        if not learnt or settings.thevenin.method != "regression":
+            given = self._through(self._estimator.z_ohm)
+        referred: list[Split] = []
+        if reference_ohm and given:
+            is_learnt = given is learnt
+            referred = (
+                split(self._learnt(stretches, reference_ohm))
+                if is_learnt
+                else self._through(reference_ohm)
+            )
+        learner = self._learner
+        powers = bounds.powers(stretches, learner.responses, learner.step_gain) if learnt else []
+        for phase, (record, part) in enumerate(zip(flicker, given, strict=False)):
+            if (pst := record.pst) is None:
+                continue
+            # The meter also sees what lies beyond the band, such as the ripple of an offset.
+            emission, background = part.emission, part.background * pst / part.total
+            low, high = powers[phase].bounds(learnt[phase].emission, pst) if learnt else (0, pst)
+            low, high = min(low, emission), max(high, emission)
+            record.emission, record.background = emission, background
+            record.emission_low, record.emission_high = low, high
+            record.emission_reference = referred[phase].emission if referred else None
+            record.direction = bounds.direction(pst, emission, background, low, high)
+            if emission >= max(NEGLIGIBLE_PST, pst / 10) and is_fast(part.own, self._values_hz):
+                record.cautions.append(Caution.FAST_FLUCTUATION)
+
+    def _through(self, z_ohm: complex | None) -> list[Split]:
+        """With a supply of one resistor and one inductor, and the load as a plain impedance."""
+        responses, phases = self._waveforms.responses, self._settings.phases
+        y_s = self._waveforms.admittance_s(LEAST_VOLTAGE * self._settings.nominal_v)
+        if z_ohm is None or y_s is None:
+            return []
+        gains = np.array([own_voltage(responses.series(z_ohm), responses.plain_load(y_s))] * phases)
+        return self._waveforms.split(Filters([gains], lambda times_s: np.zeros(len(times_s), int)))
+
+    def _learnt(self, stretches: Sequence[Stretch], reference_ohm: complex | None) -> Filters:
+        """With each stretch's Z, or `reference_ohm` in its place, and each state's Y."""
+        responses, phases = self._waveforms.responses, self._settings.phases
+        choices: list[Complexes] = []
+        starts_s: list[float] = []
+        chosen: list[int] = []
+        for stretch in stretches:
+            middles_s, solutions = stretch.frames.middle_s, stretch.solutions
+            starts_s += [stretch.from_s if chosen else -math.inf]
+            starts_s += ((middles_s[1:] + middles_s[:-1]) / 2).tolist()
+            chosen += (len(choices) + stretch.states).tolist()
+            shape = len(solutions[POSITIVE].loads), phases, len(responses.frequency_hz), 2, 4
+            gains = np.zeros(shape, complex)
+            for sequence, solution in solutions.items():
+                z = combined(responses.z_terms, solution.z_weights)
+                if reference_ohm:
+                    # The zero sequence keeps its ratio to the positive.
+                    ratio = solution.estimate.z_ohm / solutions[POSITIVE].estimate.z_ohm
+                    z = responses.series(reference_ohm * (abs(ratio) if sequence == ZERO else 1))
+                for state, load in enumerate(solution.loads):
+                    y = responses.load(load.y_s, load.weights)
+                    gains[state, sequence] = load.own_gain * own_voltage(z, y)
+            choices += list(gains)
+        starts = np.maximum.accumulate(starts_s)
+        return Filters(choices, lambda times_s: np.take(chosen, starts.searchsorted(times_s) - 1))

@@ -1,0 +1,171 @@
+"""The frames of one sequence in one operating state of the load, and what is known of its Y."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.attribution.regression import residuals
+from flickerd.measure.attribution.regression.frames import Spectra, windowed
+from flickerd.measure.attribution.regression.residuals import Source, covariance, power
+from flickerd.measure.attribution.regression.responses import (
+    ONE,
+    Responses,
+    adjoint,
+    combined,
+    inverse,
+    nearest_passive,
+)
+
+# Densities, as shares of the level for each √Hz: a few times a 16-bit converter's noise, and the
+# current that gives as much through a tenth of the load's impedance. The first is a Pst near 0.03.
+_VOLTAGE_NOISE, _CURRENT_NOISE = 1e-5, 1e-4
+# The power that the model may miss of each side's answer. Y is the harder: it changes with the
+# voltage, and one phase alone mixes sequences that a motor or a regulator answers differently.
+_Z_LEAK, _Y_LEAK = 0.003, 0.15
+# No load is served through more than this share of its own impedance.
+_WEAKEST_SUPPLY = 0.4
+# A supply explains the voltage if it takes away this share of its power, or of that
+# of one of its two components.
+_EXPLAINED = 0.4
+# A component under this share of the voltage's power need not be explained.
+_FAINT = 0.02
+# A load is steady if what its voltage does not explain is under this share of what it does, in
+# power, and swells and fades with the voltage: by this correlation, over stretches of six frames.
+_MOST_UNEXPLAINED, _FOLLOWS = 0.5, 0.75
+_STRETCH, _FEWEST_STRETCHES = 6, 8
+# The logarithm of that power must have this deviation. Chance alone gives about 0.2.
+_LEAST_SWELL = 0.3
+# In a plain regression, Y's weights are only held to about this many times the load's admittance.
+_LOOSE_Y = 10
+
+
+class Levels(NamedTuple):
+    voltage_v: float
+    current_a: float
+
+    @property
+    def base_ohm(self) -> float:
+        return self.voltage_v / self.current_a
+
+
+class ApparentSupply(NamedTuple):
+    """The R + jX that best takes the current to the voltage."""
+
+    z_ohm: complex
+    # The visible power of the current that shows it, summed over frames.
+    current: float
+    # A regulator's current can pass for a load's own, but does not explain the voltage.
+    explains_voltage: bool
+
+
+class LoadState:
+    """`spectra` is (bins, 4, frames), at the frequencies of `responses`."""
+
+    def __init__(
+        self, spectra: Spectra, y_s: complex, levels: Levels, responses: Responses, gain: Floats
+    ) -> None:
+        self._spectra, self._levels, self._responses = spectra, levels, responses
+        self._plain, self._terms = responses.plain_load(y_s), responses.y_terms(y_s)
+        self._noise = np.outer(np.multiply(levels, (_VOLTAGE_NOISE, _CURRENT_NOISE)), gain) ** 2
+        self._visibility = responses.visibility[1:-1] / gain**2
+        values = windowed(spectra)
+        self._covariance = covariance(values, values)
+        self._strengths = np.ones(spectra.shape[2]), np.ones(spectra.shape[2])
+        self.size = len(self._terms)
+
+    def apparent_supply(self) -> ApparentSupply | None:
+        """−v/i, if that can be a supply.
+
+        Otherwise the current mostly answers the voltage, and −v/i is minus the load's impedance.
+        """
+        terms, seen = self._responses.z_terms[:2, 1:-1], self._visibility[:, None, None]
+        flat, moments = terms.conj().reshape(2, -1), self._covariance
+        normal = (flat @ (terms @ (seen * moments[:, 2:, 2:])).reshape(2, -1).T).real
+        drop = (flat @ (seen * moments[:, :2, 2:]).ravel()).real
+        if not normal.trace() > 0:
+            return None
+        z_ohm = complex(*np.linalg.solve(normal, -drop))
+        possible = abs(z_ohm) < _WEAKEST_SUPPLY * self._levels.base_ohm
+        if not possible or nearest_passive(z_ohm, 0) != z_ohm:
+            return None
+        z = self._responses.series(z_ohm)[1:-1]
+        to_e, vv = np.concatenate([np.broadcast_to(ONE, z.shape), z], axis=2), moments[:, :2, :2]
+        floor = (self._noise[0] + _FAINT * _trace(vv))[:, None, None] * ONE
+        removed = vv - to_e @ moments @ adjoint(to_e)
+        shown = self._visibility * _trace(moments[:, 2:, 2:])
+        seen = self._visibility
+        in_all = seen @ _trace(removed) / (seen @ _trace(vv + floor))
+        in_one = shown @ _trace(inverse(vv + floor) @ removed) / shown.sum()
+        explains = bool(max(in_all, in_one) > _EXPLAINED)
+        return ApparentSupply(z_ohm, shown.sum() * self._spectra.shape[2], explains)
+
+    def regression(self) -> Floats:
+        """Y's weights, were the load to have no source of its own."""
+        terms, vv = self._terms[:, 1:-1], self._covariance[:, :2, :2]
+        precision = inverse(self._covariance[:, 2:, 2:] + self._noise[1][:, None, None] * ONE)
+        weighted = (precision @ terms).conj().reshape(self.size, -1) * self._spectra.shape[2]
+        normal = (weighted @ (terms @ vv).reshape(self.size, -1).T).real
+        unexplained = self._covariance[:, 2:, :2] - self._plain[1:-1] @ vv
+        ridge = np.full(self.size, (self._levels.base_ohm / _LOOSE_Y) ** 2)
+        ridge[0] = 1
+        return np.linalg.solve(normal + np.diag(ridge), (weighted @ unexplained.ravel()).real)
+
+    def own_share(self, y_weights: Floats) -> float | None:
+        """For a steady load, the share of j's power that does not follow the voltage; else None."""
+        y = self._plain + combined(self._terms, y_weights)
+        count = self._spectra.shape[2] // _STRETCH
+        if count < _FEWEST_STRETCHES or self.answer_share(y_weights) < 1 / _MOST_UNEXPLAINED:
+            return None
+        v, j = (
+            (self._visibility @ power(values).sum(axis=1))[: count * _STRETCH]
+            .reshape(count, -1)
+            .mean(axis=1)
+            + 1e-3 * self._visibility @ noise
+            for values, noise in zip(
+                residuals.sources(self._spectra, 0 * y, y), self._noise, strict=True
+            )
+        )
+        logs = np.log([v / v.mean(), j / j.mean()])
+        moments = np.cov(logs)
+        if moments[0, 0] < _LEAST_SWELL**2 or moments[0, 1] <= _FOLLOWS * np.sqrt(
+            moments[0, 0] * moments[1, 1]
+        ):
+            return None
+        # If j = own + leak·v, log j rises with log v by the leak's share. Scatter counts as leak.
+        return float(max(1 - moments[1, 1] / moments[0, 1], 0))
+
+    def answer_share(self, y_weights: Floats) -> float:
+        """The power of the load's answer, Y·v, over that of its own source, j."""
+        y = (self._plain + combined(self._terms, y_weights))[1:-1]
+        to_j = np.concatenate([-y, np.broadcast_to(ONE, y.shape)], axis=2)
+        answer, own = (
+            self._visibility @ _trace(part @ moments @ adjoint(part))
+            for part, moments in ((y, self._covariance[:, :2, :2]), (to_j, self._covariance))
+        )
+        return float(answer / max(own, 1e-9 * answer)) if answer > 0 else 0.0
+
+    def sources(self, z: Complexes, y: Complexes) -> tuple[Source, Source]:
+        """e and j. Each call refines their strengths by one step."""
+        inner_z, inner_y = z[1:-1], y[1:-1]
+        leaks = (
+            _Z_LEAK * inner_z @ self._covariance[:, 2:, 2:] @ adjoint(inner_z),
+            _Y_LEAK * inner_y @ self._covariance[:, :2, :2] @ adjoint(inner_y),
+        )
+        values = residuals.sources(self._spectra, z, y)
+        e, j = map(residuals.whitened, values, self._strengths, self._noise, leaks)
+        self._strengths = e.strength, j.strength
+        return e, j
+
+    def newton_step(self, z: Complexes, y_weights: Floats) -> tuple[Floats, Floats, Complexes]:
+        """The gradient and the Hessian; and the weighting that makes e white where it counts."""
+        y = self._plain + combined(self._terms, y_weights)
+        e, j = self.sources(z, y)
+        z_terms, y_terms = self._responses.z_terms[:, 1:-1], self._terms[:, 1:-1]
+        step = residuals.newton_step(e, j, z[1:-1], y[1:-1], z_terms, y_terms)
+        real_j = (j.above_noise * j.trust**2).max(axis=1, keepdims=True)
+        return *step, e.whitening * np.sqrt(e.above_noise * real_j)[..., None]
+
+
+def _trace(matrices: Complexes) -> Floats:
+    return np.asarray((matrices[:, 0, 0] + matrices[:, 1, 1]).real)

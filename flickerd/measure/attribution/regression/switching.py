@@ -1,0 +1,79 @@
+"""Finds when the network was switched, by Page's cumulative sum on the size and angle of Z."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flickerd._base.blocks import Floats
+from flickerd.measure.attribution.regression.fit import SeriesEstimate, Solution
+from flickerd.measure.attribution.regression.frames import BIN_OVERLAP, FRAME_OVERLAP, Frames
+from flickerd.measure.attribution.regression.residuals import power, sources
+from flickerd.measure.attribution.regression.responses import ONE, J, Responses, combined, inverse
+
+# Of |Z|. Smaller changes are followed by refitting.
+_LEAST_CHANGE = 0.1
+_CERTAIN_SIGMA = 4.0
+# No frame counts as more than this many standard deviations, nor shows the least change by more
+# than this many: a neighbour's step can coincide with the load's.
+_MOST_SIGMA, _MOST_SENSITIVITY = 3.0, 2.0
+# Log-likelihood ratios: for a suspicion, and within which its moment is in doubt.
+_SUSPICIOUS, _IN_DOUBT = 20.0, 4.0
+# Frames confirm an impedance once they would have shown an error of 20 % as one standard deviation.
+_CONFIRMING = (_LEAST_CHANGE / 0.2) ** 2
+
+
+def differ(one: SeriesEstimate, other: SeriesEstimate) -> bool:
+    return abs(one.z_ohm - other.z_ohm) > max(
+        _CERTAIN_SIGMA * float(np.hypot(one.sigma_ohm, other.sigma_ohm)),
+        _LEAST_CHANGE * min(abs(one.z_ohm), abs(other.z_ohm)),
+    )
+
+
+class Scores(NamedTuple):
+    """How each frame bears on a solution. Both are (size and angle, frames), in deviations."""
+
+    # How far its Z seems to be from the solution's, and how far the least change would put it.
+    departure: Floats
+    sensitivity: Floats
+
+    def suspicion(self, first: int) -> tuple[int, int] | None:
+        """If Z seems to have changed since `first`: the first and last frame where it may have."""
+        departure, sensitivity = (part[:, first:] for part in self)
+        ratios = np.vstack([sensitivity * (sign * departure - sensitivity / 2) for sign in (1, -1)])
+        since = np.cumsum(ratios[:, ::-1], axis=1)[:, ::-1]
+        if not since.size or since.max() < _SUSPICIOUS:
+            return None
+        best = since[since.max(axis=1).argmax()]
+        likely = first + np.flatnonzero(best > best.max() - _IN_DOUBT)
+        return max(int(likely[0]) - 1, 0), int(likely[-1])
+
+    def confirming(self) -> int | None:
+        """The latest frame from which on there is enough to confirm the impedance."""
+        since = np.cumsum((self.sensitivity**2).mean(axis=0)[::-1])[::-1]
+        enough = np.flatnonzero(since >= _CONFIRMING)
+        return int(enough[-1]) if enough.size else None
+
+
+def scores(frames: Frames, solution: Solution, responses: Responses) -> Scores:
+    """Correlates e with the drop that the load's own current causes, in the positive sequence."""
+    result = Scores(np.zeros((2, len(frames))), np.zeros((2, len(frames))))
+    admittances = np.array([load.y_s for load in solution.loads])
+    nearest = np.abs(frames.admittance_s - admittances[:, None]).argmin(axis=0)
+    z = combined(responses.z_terms, solution.z_weights)
+    for index, load in enumerate(solution.loads):
+        if load.whitening is None or not (chosen := nearest == index).any():
+            continue
+        y = responses.load(load.y_s, load.weights)
+        e, j = sources(np.compress(chosen, frames.spectra[0], axis=2), z, y)
+        e = load.whitening.astype(np.complex64) @ e
+        # What e is when it is as weak as noise, and its power in each frame.
+        variance = (power(e).mean(axis=(0, 1)) + 1e-3) * BIN_OVERLAP * FRAME_OVERLAP
+        to_drop = (z @ inverse(ONE + y @ z))[1:-1]
+        for row, turn in enumerate((ONE, J)):
+            drop = (load.whitening @ turn @ to_drop).astype(np.complex64) @ j
+            size = power(drop).sum(axis=(0, 1)).astype(float) + 1e-30
+            error = -(drop.conj() * e).real.sum(axis=(0, 1)) / size
+            sigma = np.sqrt(variance / size + (_LEAST_CHANGE / _MOST_SENSITIVITY) ** 2)
+            result.departure[row, chosen] = np.clip(error / sigma, -_MOST_SIGMA, _MOST_SIGMA)
+            result.sensitivity[row, chosen] = _LEAST_CHANGE / sigma
+    return result
