@@ -24,6 +24,7 @@ from flickerd.measure.attribution.regression.state import Levels, LoadState
 
 # With nothing else to go on: a supply's impedance as a share of the load's, and its deviation.
 _USUAL_SUPPLY, _ANY_SUPPLY = 0.01 + 0.03j, 0.1
+# The priors that are shares of |Z| take it to be at least this share of the load's impedance.
 _STRONGEST_SUPPLY = 1e-4
 # The deviation of a neighbouring arc's weight, against |Z|.
 _NEIGHBOUR_ARC = 0.05
@@ -73,7 +74,7 @@ class SeriesEstimate(NamedTuple):
 
     @property
     def usable(self) -> bool:
-        return self.uncertainty_pct <= _USABLE_PCT and nearest_passive(self.z_ohm, 0) == self.z_ohm
+        return self.uncertainty_pct <= _USABLE_PCT and nearest_passive(self.z_ohm) == self.z_ohm
 
 
 class Evidence(NamedTuple):
@@ -84,7 +85,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, estimate: SeriesEstimate, responses: Responses) -> "Evidence":
-        to_series, z_ohm = responses.to_series, estimate.z_ohm
+        to_series, z_ohm = responses.to_series(), estimate.z_ohm
         weighted = to_series.T * 2 / estimate.sigma_ohm**2
         return cls(weighted @ to_series, weighted @ [z_ohm.real, z_ohm.imag])
 
@@ -162,8 +163,10 @@ class Fitter:
             load, supply = Load(y_s, distortion, np.zeros(state.size)), state.apparent_supply()
             if not (supply and supply.explains_voltage):
                 weights = state.regression()
-                if (own_share := state.own_share(weights)) is not None or not supply:
+                if (own_share := state.own_share(weights)) is not None:
                     load, supply = Load(y_s, distortion, weights, own_share), None
+                elif not supply:
+                    load.weights = state.rough_regression()
             supplies += [supply] if supply else []
             loads.append(load)
             if load.own_share is None:
@@ -182,12 +185,14 @@ class Fitter:
             load.weights = weights[load.place]
             load.answer_share = state.answer_share(load.weights)
         covariance = posterior.solve()[1]
+        currents = [state.current for state, _ in fitted]
+        to_series = self.responses.to_series(np.sum(currents, axis=0) if currents else None)
         return Solution(
             weights[: self._z_size],
             loads,
             covariance,
-            self._series(weights, covariance),
-            self._series(*posterior.solve(with_earlier=False)),
+            _series(to_series, weights, covariance),
+            _series(to_series, *posterior.solve(with_earlier=False)),
             posterior.evidence_on_z(),
         )
 
@@ -215,10 +220,11 @@ class Fitter:
                 break
         return weights
 
-    def _series(self, weights: Floats, covariance: Floats) -> SeriesEstimate:
-        to_series, z = self.responses.to_series, slice(self._z_size)
-        variance = np.trace(to_series @ covariance[z, z] @ to_series.T)
-        return SeriesEstimate(complex(*to_series @ weights[z]), math.sqrt(max(variance, 0)))
+
+def _series(to_series: Floats, weights: Floats, covariance: Floats) -> SeriesEstimate:
+    z = slice(to_series.shape[1])
+    variance = np.trace(to_series @ covariance[z, z] @ to_series.T)
+    return SeriesEstimate(complex(*to_series @ weights[z]), math.sqrt(max(variance, 0)))
 
 
 class _Posterior:
@@ -262,7 +268,7 @@ class _Posterior:
                 self._spreads[k] = kind.revised(weights[part] / unit, determined[part].sum())
             self._scale(units[0])
             weights, covariance = self.solve()
-        z_ohm = nearest_passive(complex(*weights[:2]), _STRONGEST_SUPPLY * self._base_ohm)
+        z_ohm = nearest_passive(complex(*weights[:2]))
         weights[:2] = z_ohm.real, z_ohm.imag
         return weights
 

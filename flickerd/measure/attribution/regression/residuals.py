@@ -67,20 +67,25 @@ def whitened(values: Spectra, strength: Floats, noise: Floats, leak: Complexes) 
     variances, axes = np.linalg.eigh(covariance(values * (1 / strength).astype(np.float32), values))
     floor = noise[:, None] + _QUIETEST * variances.mean()
     variances = np.maximum(variances, 1e-6 * floor)
-    above_noise = variances / (variances + floor)
     whitening = adjoint(axes) / np.sqrt(variances)[..., None]
     values = whitening.astype(np.complex64) @ values
-    powers = power(values).reshape(-1, values.shape[2])
-    share = above_noise.ravel() / above_noise.sum()
-    measured = (share.astype(np.float32) @ powers).astype(float)
-    strength = measured + (1 - above_noise.mean())
-    size = np.sqrt(np.maximum(powers @ (1 / strength).astype(np.float32) / len(strength), 1e-12))
-    size = size.reshape(-1, 2, 1)
-    values /= size
+    powers = power(values)
+
+    # The strength is the mean power of the components that stand above the floor, with noise added.
+    share = variances / (variances + floor)
+    share /= share.sum()
+    measured = (share.ravel().astype(np.float32) @ powers.reshape(share.size, -1)).astype(float)
+    strength = measured + (share * noise[:, None] / variances).sum()
+    leverage = np.maximum(1 - BIN_OVERLAP * (share**2).sum() * measured / strength, 0)
+    strength /= strength.mean()
+
+    size = np.maximum(powers @ (1 / strength).astype(np.float32) / len(strength), 1e-12)
+    values /= np.sqrt(size)[..., None]
+    above_noise = 1 / (1 + floor / (variances * size))
     leaked = (axes.conj() * (leak @ axes)).sum(axis=1).real
-    trust = 1 / (1 + leaked / (powers.mean(axis=1).reshape(-1, 2) * variances + floor))
-    leverage = np.maximum(1 - BIN_OVERLAP * (share @ share) * measured / strength, 0) / strength
-    return Source(values, whitening / size, above_noise, trust, strength, leverage)
+    trust = 1 / (1 + leaked / (variances * powers.mean(axis=2) + floor))
+    whitening /= np.sqrt(size)[..., None]
+    return Source(values, whitening, above_noise, trust, strength, leverage / strength)
 
 
 def newton_step(
@@ -106,7 +111,7 @@ def newton_step(
     independent = count / BIN_OVERLAP / FRAME_OVERLAP
     trust = ((e.above_noise * e.trust)[:, :, None] * (j.above_noise * j.trust)[:, None]).ravel()
     misfit = independent * (np.abs(by_e) ** 2 / j_size + np.abs(by_j) ** 2 / e_size) / 2
-    weight = 2 * independent * trust * _discount(misfit, trust)
+    weight = 2 * independent * trust * _discount(misfit * trust, trust)
 
     # What each weight adds of j to e, and takes of e from j: (terms, pairs).
     into_e = e.whitening @ z_terms @ (inverse(ONE + y @ z) @ inverse(j.whitening))

@@ -91,11 +91,14 @@ class Responses:
         """How much each frequency's power counts as flicker."""
         return np.abs(lamp.response(self.frequency_hz, self._mains_hz, self._lamp_v)) ** 2
 
-    @cached_property
-    def to_series(self) -> Floats:
-        """Takes Z's weights to the R and X that are nearest it where flicker is seen."""
-        terms = self.z_terms
-        products = np.einsum("f,kfab,lfab->kl", self.visibility, terms[:2].conj(), terms).real
+    def to_series(self, current: Complexes | None = None) -> Floats:
+        """Takes Z's weights to the R and X that give most nearly the same visible drop.
+
+        `current` is the covariance of the current that flows, or None for any current alike.
+        """
+        terms, seen = self.z_terms, self.visibility[:, None, None]
+        drops = terms @ (seen * (ONE if current is None else current))
+        products = (terms[:2].conj().reshape(2, -1) @ drops.reshape(len(terms), -1).T).real
         return np.asarray(np.linalg.solve(products[:, :2], products))
 
     def _arc(self, y_s: complex) -> Complexes:
@@ -131,11 +134,11 @@ def _orthogonal_basis(frequency_hz: Floats, mains_hz: int) -> Complexes:
     return np.array(terms)
 
 
-def nearest_passive(z_ohm: complex, least_ohm: float) -> complex:
+def nearest_passive(z_ohm: complex) -> complex:
     """A supply's angle is 0 to 90°. Transducers and neighbours may add 15° either way."""
     off = np.angle(z_ohm * np.exp(-0.25j * math.pi))
     beyond = abs(off) - math.radians(60)
     if beyond <= 0:
         return z_ohm
-    size = max(abs(z_ohm) * math.cos(beyond), least_ohm)
+    size = max(abs(z_ohm) * math.cos(beyond), 0)
     return complex(size * np.exp(1j * (math.pi / 4 + math.copysign(math.radians(60), off))))

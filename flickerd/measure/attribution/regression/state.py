@@ -1,8 +1,9 @@
 """The frames of one sequence in one operating state of the load, and what is known of its Y."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.regression import residuals
@@ -10,6 +11,7 @@ from flickerd.measure.attribution.regression.frames import Spectra, windowed
 from flickerd.measure.attribution.regression.residuals import Source, covariance, power
 from flickerd.measure.attribution.regression.responses import (
     ONE,
+    Y_GENERAL,
     Responses,
     adjoint,
     combined,
@@ -28,7 +30,7 @@ _WEAKEST_SUPPLY = 0.4
 # A supply explains the voltage if it takes away this share of its power, or of that
 # of one of its two components.
 _EXPLAINED = 0.4
-# A component under this share of the voltage's power need not be explained.
+# A component under this share of the voltage's power is faint.
 _FAINT = 0.02
 # A load is steady if what its voltage does not explain is under this share of what it does, in
 # power, and swells and fades with the voltage: by this correlation, over stretches of six frames.
@@ -68,48 +70,64 @@ class LoadState:
         self._spectra, self._levels, self._responses = spectra, levels, responses
         self._plain, self._terms = responses.plain_load(y_s), responses.y_terms(y_s)
         self._noise = np.outer(np.multiply(levels, (_VOLTAGE_NOISE, _CURRENT_NOISE)), gain) ** 2
-        self._visibility = responses.visibility[1:-1] / gain**2
+        self._gain, self._visibility = gain, responses.visibility[1:-1] / gain**2
         values = windowed(spectra)
         self._covariance = covariance(values, values)
         self._strengths = np.ones(spectra.shape[2]), np.ones(spectra.shape[2])
         self.size = len(self._terms)
 
-    def apparent_supply(self) -> ApparentSupply | None:
-        """−v/i, if that can be a supply.
+    @property
+    def current(self) -> Complexes:
+        """The current's covariance in each bin, with noise, summed over the frames."""
+        moments = self._covariance[:, 2:, 2:] + self._noise[1][:, None, None] * ONE
+        moments *= self._spectra.shape[2] / self._gain[:, None, None] ** 2
+        return np.pad(moments, ((1, 1), (0, 0), (0, 0)))
 
-        Otherwise the current mostly answers the voltage, and −v/i is minus the load's impedance.
+    def apparent_supply(self) -> ApparentSupply | None:
+        """R + jX, were the load a plain impedance, if that can be a supply.
+
+        Otherwise the current mostly answers the voltage, and this is minus the load's impedance.
         """
-        terms, seen = self._responses.z_terms[:2, 1:-1], self._visibility[:, None, None]
-        flat, moments = terms.conj().reshape(2, -1), self._covariance
-        normal = (flat @ (terms @ (seen * moments[:, 2:, 2:])).reshape(2, -1).T).real
-        drop = (flat @ (seen * moments[:, :2, 2:]).ravel()).real
-        if not normal.trace() > 0:
+        moments, seen, vv = self._covariance, self._visibility, self._covariance[:, :2, :2]
+        # v and i, each correlated with what a plain impedance would not have drawn.
+        with_j = moments @ adjoint(_beside(-self._plain[1:-1], ONE)) * seen[:, None, None]
+        terms = self._responses.z_terms[:2, 1:-1]
+        flat = terms.conj().reshape(2, -1)
+        normal = (flat @ (terms @ with_j[:, 2:]).reshape(2, -1).T).real
+        if not np.linalg.det(normal) > 0:
             return None
-        z_ohm = complex(*np.linalg.solve(normal, -drop))
-        possible = abs(z_ohm) < _WEAKEST_SUPPLY * self._levels.base_ohm
-        if not possible or nearest_passive(z_ohm, 0) != z_ohm:
+        z_ohm = complex(*np.linalg.solve(normal, -(flat @ with_j[:, :2].ravel()).real))
+        if abs(z_ohm) >= _WEAKEST_SUPPLY * self._levels.base_ohm or nearest_passive(z_ohm) != z_ohm:
             return None
-        z = self._responses.series(z_ohm)[1:-1]
-        to_e, vv = np.concatenate([np.broadcast_to(ONE, z.shape), z], axis=2), moments[:, :2, :2]
-        floor = (self._noise[0] + _FAINT * _trace(vv))[:, None, None] * ONE
+        to_e = _beside(ONE, self._responses.series(z_ohm)[1:-1])
         removed = vv - to_e @ moments @ adjoint(to_e)
-        shown = self._visibility * _trace(moments[:, 2:, 2:])
-        seen = self._visibility
-        in_all = seen @ _trace(removed) / (seen @ _trace(vv + floor))
-        in_one = shown @ _trace(inverse(vv + floor) @ removed) / shown.sum()
-        explains = bool(max(in_all, in_one) > _EXPLAINED)
+        floored = vv + (self._noise[0] + _FAINT * _trace(vv))[:, None, None] * ONE
+        shown = seen * _trace(moments[:, 2:, 2:])
+        of_all = seen @ _trace(removed) / (seen @ _trace(floored))
+        of_one = shown @ _trace(inverse(floored) @ removed) / shown.sum()
+        explains = bool(max(of_all, of_one) > _EXPLAINED)
         return ApparentSupply(z_ohm, shown.sum() * self._spectra.shape[2], explains)
 
     def regression(self) -> Floats:
         """Y's weights, were the load to have no source of its own."""
-        terms, vv = self._terms[:, 1:-1], self._covariance[:, :2, :2]
         precision = inverse(self._covariance[:, 2:, 2:] + self._noise[1][:, None, None] * ONE)
-        weighted = (precision @ terms).conj().reshape(self.size, -1) * self._spectra.shape[2]
-        normal = (weighted @ (terms @ vv).reshape(self.size, -1).T).real
+        normal, pull = self._normal_equations(precision * self._spectra.shape[2])
+        ridge = np.r_[1, np.full(self.size - 1, (self._levels.base_ohm / _LOOSE_Y) ** 2)]
+        return np.linalg.solve(normal + np.diag(ridge), pull)
+
+    def rough_regression(self) -> Floats:
+        """Y's weights from the bulk of the voltage alone. Its faint parts may be the load's own."""
+        normal, pull = self._normal_equations(self._visibility[:, None, None] * ONE)
+        general = slice(Y_GENERAL, None)
+        normal, ridge = normal[general, general], _FAINT * np.diag(normal)[general].max() + 1e-300
+        return np.r_[0, np.linalg.solve(normal + ridge * np.eye(len(normal)), pull[general])]
+
+    def _normal_equations(self, precision: Complexes) -> tuple[Floats, Floats]:
+        terms, vv = self._terms[:, 1:-1], self._covariance[:, :2, :2]
+        weighted = (precision @ terms).conj().reshape(self.size, -1)
         unexplained = self._covariance[:, 2:, :2] - self._plain[1:-1] @ vv
-        ridge = np.full(self.size, (self._levels.base_ohm / _LOOSE_Y) ** 2)
-        ridge[0] = 1
-        return np.linalg.solve(normal + np.diag(ridge), (weighted @ unexplained.ravel()).real)
+        normal = weighted @ (terms @ vv).reshape(self.size, -1).T
+        return normal.real, (weighted @ unexplained.ravel()).real
 
     def own_share(self, y_weights: Floats) -> float | None:
         """For a steady load, the share of j's power that does not follow the voltage; else None."""
@@ -138,7 +156,7 @@ class LoadState:
     def answer_share(self, y_weights: Floats) -> float:
         """The power of the load's answer, Y·v, over that of its own source, j."""
         y = (self._plain + combined(self._terms, y_weights))[1:-1]
-        to_j = np.concatenate([-y, np.broadcast_to(ONE, y.shape)], axis=2)
+        to_j = _beside(-y, ONE)
         answer, own = (
             self._visibility @ _trace(part @ moments @ adjoint(part))
             for part, moments in ((y, self._covariance[:, :2, :2]), (to_j, self._covariance))
@@ -165,6 +183,11 @@ class LoadState:
         step = residuals.newton_step(e, j, z[1:-1], y[1:-1], z_terms, y_terms)
         real_j = (j.above_noise * j.trust**2).max(axis=1, keepdims=True)
         return *step, e.whitening * np.sqrt(e.above_noise * real_j)[..., None]
+
+
+def _beside(on_v: NDArray[Any], on_i: NDArray[Any]) -> Complexes:
+    """(frequencies, 2, 4), which acts on v and i."""
+    return np.concatenate(np.broadcast_arrays(on_v, on_i), axis=2)
 
 
 def _trace(matrices: Complexes) -> Floats:
