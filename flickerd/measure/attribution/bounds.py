@@ -9,19 +9,21 @@ import numpy as np
 
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.baseband import to_sequences
-from flickerd.measure.attribution.regression.fit import Load, Solution
+from flickerd.measure.attribution.regression.fit import Admittance, Solution
 from flickerd.measure.attribution.regression.frames import windowed
-from flickerd.measure.attribution.regression.learner import Stretch
+from flickerd.measure.attribution.regression.learner import NetworkState
 from flickerd.measure.attribution.regression.residuals import covariance
-from flickerd.measure.attribution.regression.responses import Responses, combined, own_voltage
+from flickerd.measure.attribution.regression.responses import (
+    Z_SIZE,
+    Responses,
+    combined,
+    own_voltage,
+)
 from flickerd.measure.flicker.severity import NEGLIGIBLE_PST
 from flickerd.records import Direction
 
 _DRAWS = 64
 _SIGMA = 1.96
-# By the number of phases: the share of the power of a load's answer that may be missed, and then
-# passes for a source of its own.
-_LEAK = {1: 0.15, 3: 0.01}
 # What a linear model cannot show, as shares of the emission and of Pst. An arc answers a little
 # differently when its neighbours are held steady.
 _MODEL_OF_EMISSION, _MODEL_OF_PST = 0.02, 0.005
@@ -51,14 +53,16 @@ class Powers(NamedTuple):
         return max(emission - math.hypot(below, model), 0), high
 
 
-def powers(stretches: Sequence[Stretch], responses: Responses, step_gain: Floats) -> list[Powers]:
+def powers(
+    stretches: Sequence[NetworkState], responses: Responses, step_gain: Floats
+) -> list[Powers]:
     """For each phase, from seeded draws of Z and Y out of their posterior."""
     phases = len(stretches[0].frames.spectra)
     to_phases = np.linalg.inv(to_sequences(phases))
     to_size = to_phases / to_phases[:, :1]
     to_size = np.stack([to_size.real, -to_size.imag], axis=2)
     visibility = responses.visibility[1:-1] / step_gain**2
-    # Rows: v2; the load's part as reported, at its least, and with no leak allowed for; the draws.
+    # Rows: v2; the load's part with its least, likely and most share of j; draws of the last.
     sums = np.zeros((4 + _DRAWS, phases))
     for stretch in stretches:
         spectra = stretch.frames.spectra.swapaxes(0, 1)
@@ -70,34 +74,36 @@ def powers(stretches: Sequence[Stretch], responses: Responses, step_gain: Floats
             for sequence, solution in stretch.solutions.items():
                 load = solution.loads[state]
                 drawn = _drawn(solution, load, responses, sequence)[:, 1:-1]
-                least = 1 - _LEAK[phases] * load.answer_share if load.own_share is None else 0
-                gains[1, sequence] = load.own_gain * drawn[0]
-                gains[2, sequence] = math.sqrt(max(least, 0)) * drawn[0]
-                gains[3:, sequence] = drawn
+                shares = np.sqrt(load.own)[:, None, None, None]
+                gains[1:3, sequence], gains[3:, sequence] = shares[:2] * drawn[0], shares[2] * drawn
             rows = np.einsum("psa,nsfab->fnpsb", to_size, gains).reshape(
                 len(values), -1, 4 * phases
             )
             each = np.vecdot(rows, rows @ covariance(values, values)).real
             sums += values.shape[2] * (visibility @ each).reshape(sums.shape)
-    total, own, least, whole = sums[:4]
+    total, least, own, whole = sums[:4]
     spread = _SIGMA * np.sqrt(np.mean((sums[4:] - whole) ** 2, axis=0))
     return [
         Powers(*each) for each in np.array([total, own, least - spread, whole + spread]).T.tolist()
     ]
 
 
-def _drawn(solution: Solution, load: Load, responses: Responses, seed: int) -> Complexes:
+def _drawn(solution: Solution, load: Admittance, responses: Responses, seed: int) -> Complexes:
     """`own_voltage` for the solution itself, and then for each draw."""
-    z_size = len(solution.z_weights)
-    index = np.r_[:z_size, load.place]
+    index = np.r_[:Z_SIZE, load.place]
     moments = solution.covariance[np.ix_(index, index)]
     size = np.sqrt(np.maximum(np.diag(moments), 1e-300))
     variances, axes = np.linalg.eigh(moments / np.outer(size, size))
     root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
-    errors = np.zeros((1 + _DRAWS, z_size + len(load.weights)))
+    errors = np.zeros((1 + _DRAWS, Z_SIZE + len(load.weights)))
     errors[1:, : len(index)] = _normal(seed, len(index)) @ root * size
-    z = combined(responses.z_terms, solution.z_weights + errors[:, :z_size])
-    return own_voltage(z, responses.load(load.y_s, load.weights + errors[:, z_size:]))
+    z_weights = solution.z_weights + errors[:, :Z_SIZE]
+    # A supply's R and X are not negative, however little is known of them.
+    z_weights[1:, :2] = np.where(
+        solution.z_weights[:2] > 0, abs(z_weights[1:, :2]), z_weights[1:, :2]
+    )
+    z = combined(responses.z_terms, z_weights)
+    return own_voltage(z, responses.load(load.y_s, load.weights + errors[:, Z_SIZE:]))
 
 
 @cache

@@ -11,8 +11,9 @@ from flickerd.measure.attribution import bounds
 from flickerd.measure.attribution.baseband import BasebandFilter, baseband_step
 from flickerd.measure.attribution.emission import Filters, Split, Waveforms
 from flickerd.measure.attribution.impedance import Change, Estimator, Fixed, Regression
+from flickerd.measure.attribution.regression.fit import POSITIVE, ZERO
 from flickerd.measure.attribution.regression.frames import LEAST_VOLTAGE, distortion
-from flickerd.measure.attribution.regression.learner import POSITIVE, ZERO, Learner, Stretch
+from flickerd.measure.attribution.regression.learner import Learner, NetworkState
 from flickerd.measure.attribution.regression.responses import combined, own_voltage
 from flickerd.measure.attribution.spikes import Spikes
 from flickerd.measure.attribution.threshold import Threshold
@@ -173,7 +174,7 @@ class Attribution:
         untold, self._untold = self._untold, []
         return untold
 
-    def _attribute(self, flicker: list[Flicker], stretches: Sequence[Stretch]) -> None:
+    def _attribute(self, flicker: list[Flicker], stretches: Sequence[NetworkState]) -> None:
         settings, split = self._settings, self._waveforms.split
         reference = settings.thevenin.reference_ohm
         reference_ohm = complex(*reference) if reference else None
@@ -214,7 +215,7 @@ class Attribution:
         gains = np.array([own_voltage(responses.series(z_ohm), responses.plain_load(y_s))] * phases)
         return self._waveforms.split(Filters([gains], lambda times_s: np.zeros(len(times_s), int)))
 
-    def _learnt(self, stretches: Sequence[Stretch], reference_ohm: complex | None) -> Filters:
+    def _learnt(self, stretches: Sequence[NetworkState], reference_ohm: complex | None) -> Filters:
         """With each stretch's Z, or `reference_ohm` in its place, and each state's Y."""
         responses, phases = self._waveforms.responses, self._settings.phases
         choices: list[Complexes] = []
@@ -235,7 +236,7 @@ class Attribution:
                     z = responses.series(reference_ohm * (abs(ratio) if sequence == ZERO else 1))
                 for state, load in enumerate(solution.loads):
                     y = responses.load(load.y_s, load.weights)
-                    gains[state, sequence] = load.own_gain * own_voltage(z, y)
+                    gains[state, sequence] = math.sqrt(load.own.likely) * own_voltage(z, y)
             choices += list(gains)
         starts = np.maximum.accumulate(starts_s)
         return Filters(choices, lambda times_s: np.take(chosen, starts.searchsorted(times_s) - 1))

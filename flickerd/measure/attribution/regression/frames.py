@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,9 @@ class Frames:
 
     def __getitem__(self, index: slice | NDArray[Any]) -> "Frames":
         return Frames(*(getattr(self, name)[..., index] for name in self.__slots__))
+
+    def of_sequence(self, sequence: int) -> "Frames":
+        return replace(self, spectra=self.spectra[sequence : sequence + 1])
 
     @classmethod
     def joined(cls, parts: Sequence["Frames"]) -> "Frames":

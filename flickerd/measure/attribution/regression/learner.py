@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flickerd._base.blocks import Complexes, Counts
+from flickerd._base.blocks import Counts
 from flickerd.measure.attribution.baseband import Baseband
 from flickerd.measure.attribution.impedance import Change, Measurement
-from flickerd.measure.attribution.regression.fit import Evidence, Fitter, SeriesEstimate, Solution
+from flickerd.measure.attribution.regression.fit import NEGATIVE, POSITIVE, ZERO, Fitter, Solution
 from flickerd.measure.attribution.regression.frames import FRAME_S, Framer, Frames, operating_states
+from flickerd.measure.attribution.regression.posterior import Evidence, SeriesEstimate
 from flickerd.measure.attribution.regression.residuals import power
 from flickerd.measure.attribution.regression.responses import Responses
 from flickerd.measure.attribution.regression.switching import Scores, differ, scores
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.settings import MeterSettings
-
-POSITIVE, NEGATIVE, ZERO = range(3)
 
 _FEWEST_FRAMES = 3
 # A change must hold for this many frames before it is believed.
@@ -30,12 +29,12 @@ _MOST_FRAMES = round(1.3 * _INTERVAL_FRAMES)
 _PRECISE_PCT, _MOST_BETWEEN_FITS = 3.0, 240
 # The negative sequence's impedance is within about this share of the positive's, and the zero
 # sequence's within about this many times it.
-_NEGATIVE_SPREAD, _ZERO_SPREAD = 0.15, 10
+_SPREAD = {NEGATIVE: 0.15, ZERO: 10}
 # A sequence whose current moves by under this share of them all is only transducers' mismatch.
 _LEAST_SEQUENCE = 0.02
 
 
-class Stretch(NamedTuple):
+class NetworkState(NamedTuple):
     """A time in which the network stayed the same, until the next stretch begins."""
 
     from_s: float
@@ -113,7 +112,7 @@ class Learner:
             changes += self._refit(now_s)
         return changes
 
-    def conclude(self, now_s: float) -> tuple[list[Stretch], list[Change]]:
+    def conclude(self, now_s: float) -> tuple[list[NetworkState], list[Change]]:
         """Fits every sequence to the frames so far, and keeps of them only the evidence on Z."""
         changes, window = self._find_change(now_s), self._window
         if len(window) >= _FEWEST_FRAMES:
@@ -144,7 +143,7 @@ class Learner:
         self._scores = Scores(np.empty((2, 0)), np.empty((2, 0)))
 
     def _fit(self, frames: Frames, earlier: Evidence | None) -> Solution:
-        return self._fitter.fit(frames, POSITIVE, operating_states(frames), self._guess, earlier)
+        return self._fitter.fit(frames, operating_states(frames), self._guess, earlier)
 
     def _refit(self, now_s: float) -> list[Change]:
         window, changes = self._window, []
@@ -209,21 +208,17 @@ class Learner:
         self._adopt(after)
         return [Change(from_s, to_s, now_s, before.z_ohm, after.estimate.z_ohm)]
 
-    def _stretch(self, window: _Window, positive: Solution | None) -> Stretch:
+    def _stretch(self, window: _Window, positive: Solution | None) -> NetworkState:
         frames = window.frames()
-        admittances, states = operating_states(frames)
-        solutions = {POSITIVE: positive or self._fit(frames, window.earlier.get(POSITIVE))}
-        z_ohm, sigma_ohm = solutions[POSITIVE].estimate
+        states = operating_states(frames)
+        positive = positive or self._fit(frames, window.earlier.get(POSITIVE))
+        solutions, (z_ohm, sigma_ohm) = {POSITIVE: positive}, positive.estimate
         movement = power(frames.spectra[:, :, 2:]).sum(axis=(1, 2, 3))
-        others: dict[int, tuple[float, Complexes]] = {
-            NEGATIVE: (_NEGATIVE_SPREAD, admittances),
-            ZERO: (_ZERO_SPREAD, 0 * admittances),
-        }
-        for sequence, (spread, plain) in list(others.items())[: len(movement) - 1]:
+        for sequence in range(1, len(movement)):
             if movement[sequence] > _LEAST_SEQUENCE**2 * movement.sum():
-                guess = SeriesEstimate(z_ohm, math.hypot(spread * abs(z_ohm), sigma_ohm))
+                guess = SeriesEstimate(z_ohm, math.hypot(_SPREAD[sequence] * abs(z_ohm), sigma_ohm))
                 earlier = window.earlier.get(sequence)
                 solutions[sequence] = self._fitter.fit(
-                    frames, sequence, (plain, states), guess, earlier
+                    frames, states, guess, earlier, sequence, positive
                 )
-        return Stretch(window.from_s, frames, states, solutions)
+        return NetworkState(window.from_s, frames, states[1], solutions)

@@ -20,13 +20,14 @@ from flickerd.measure.attribution.regression.frames import (
 )
 from flickerd.measure.attribution.regression.responses import ONE, adjoint, inverse
 
-# A frequency with less than this share of a source's mean power holds only leakage and aliases.
-_QUIETEST = 0.01
+# A frequency with less than this share of a source's mean power holds mostly leakage, aliases and
+# the products of nonlinearity.
+_QUIETEST = 0.1
 # A correlation's weight falls as in Student's t with this many degrees of freedom.
 _FREEDOM = 4
 
 
-class Source(NamedTuple):
+class Whitened(NamedTuple):
     """One source as two uncorrelated components at each frequency, each of unit power."""
 
     # (frequencies, 2, frames), and the (frequencies, 2, 2) that made them from d and q.
@@ -40,6 +41,15 @@ class Source(NamedTuple):
     strength: Floats
     # 1 / strength, less what a value gains from being part of the strength that it is divided by.
     leverage: Floats
+
+
+class NewtonStep(NamedTuple):
+    """Of the negative log-likelihood, in Z's weights and then Y's."""
+
+    gradient: Floats
+    hessian: Floats
+    # How many times more correlated than by chance e and j usually are; at least 1.
+    misfit: float
 
 
 def sources(spectra: Spectra, z: Complexes, y: Complexes) -> tuple[Spectra, Spectra]:
@@ -59,7 +69,7 @@ def covariance(left: Spectra, right: Spectra) -> Complexes:
     return sums / len(left[0, 0])
 
 
-def whitened(values: Spectra, strength: Floats, noise: Floats, leak: Complexes) -> Source:
+def whitened(values: Spectra, strength: Floats, noise: Floats, leak: Complexes) -> Whitened:
     """One step in finding a source's spectrum and strength, from an earlier `strength`.
 
     `noise` is a density for each frequency, and `leak` the covariance of the model's likely error.
@@ -85,16 +95,13 @@ def whitened(values: Spectra, strength: Floats, noise: Floats, leak: Complexes) 
     leaked = (axes.conj() * (leak @ axes)).sum(axis=1).real
     trust = 1 / (1 + leaked / (variances * powers.mean(axis=2) + floor))
     whitening /= np.sqrt(size)[..., None]
-    return Source(values, whitening, above_noise, trust, strength, leverage / strength)
+    return Whitened(values, whitening, above_noise, trust, strength, leverage / strength)
 
 
 def newton_step(
-    e: Source, j: Source, z: Complexes, y: Complexes, z_terms: Complexes, y_terms: Complexes
-) -> tuple[Floats, Floats]:
-    """The gradient and Hessian of the negative log-likelihood, in Z's weights and then Y's.
-
-    It is a sum over pairs of one component of e and one of j, at one frequency.
-    """
+    e: Whitened, j: Whitened, z: Complexes, y: Complexes, z_terms: Complexes, y_terms: Complexes
+) -> NewtonStep:
+    """The likelihood is a sum over pairs of one component of e and one of j, at one frequency."""
     by_e = covariance(e.values * (1 / e.strength).astype(np.float32), j.values).ravel()
     by_j = covariance(e.values * (1 / j.strength).astype(np.float32), j.values).ravel()
     # How large each source is when the other is weak. Z and Y can be told apart only as far as the
@@ -111,7 +118,11 @@ def newton_step(
     independent = count / BIN_OVERLAP / FRAME_OVERLAP
     trust = ((e.above_noise * e.trust)[:, :, None] * (j.above_noise * j.trust)[:, None]).ravel()
     misfit = independent * (np.abs(by_e) ** 2 / j_size + np.abs(by_j) ** 2 / e_size) / 2
-    weight = 2 * independent * trust * _discount(misfit * trust, trust)
+    misfit *= trust
+    # Data that is more correlated than chance allows counts for less. Periodic sources can be.
+    usual = _usual(misfit, trust)
+    discount = np.minimum((_FREEDOM + 1) / (_FREEDOM + misfit / usual), 1) / usual
+    weight = 2 * independent * trust * discount
 
     # What each weight adds of j to e, and takes of e from j: (terms, pairs).
     into_e = e.whitening @ z_terms @ (inverse(ONE + y @ z) @ inverse(j.whitening))
@@ -125,16 +136,12 @@ def newton_step(
         [((for_z * j_size) @ into_e.T).real, across],
         [across.T, ((for_y * e_size) @ from_j.T).real],
     ]
-    return np.concatenate([(for_z @ by_e).real, -(for_y @ by_j).real]), np.block(hessian)
+    gradient = np.concatenate([(for_z @ by_e).real, -(for_y @ by_j).real])
+    return NewtonStep(gradient, np.block(hessian), usual)
 
 
-def _discount(misfit: Floats, trust: Floats) -> Floats:
-    """Counts the data for less where it is more correlated than chance allows (a misfit of 1).
-
-    Periodic sources and aliases are, and a flexible model would otherwise bend to explain them.
-    """
+def _usual(misfit: Floats, trust: Floats) -> float:
     order = np.argsort(misfit)
     median = misfit[order[np.searchsorted(np.cumsum(trust[order]), trust.sum() / 2)]]
     # The median of an exponential distribution is ln 2 of its mean.
-    scale = max(median / math.log(2), 1)
-    return np.asarray(np.minimum((_FREEDOM + 1) / (_FREEDOM + misfit / scale), 1) / scale)
+    return max(float(median) / math.log(2), 1)

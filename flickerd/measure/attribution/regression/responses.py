@@ -37,6 +37,8 @@ _NEIGHBOUR_S = 0.75 - 0.66j
 
 # Where the weights of each part begin.
 Z_ARC, Z_GENERAL, Y_GENERAL = 2, 3, 1
+_GENERAL_SIZE = len(_MATRICES) * (2 + sum(2 if pole.imag else 1 for pole, _ in _POLES))
+Z_SIZE, Y_SIZE = Z_GENERAL + _GENERAL_SIZE, Y_GENERAL + _GENERAL_SIZE
 
 
 def adjoint(matrices: Complexes) -> Complexes:

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.regression import residuals
-from flickerd.measure.attribution.regression.frames import Spectra, windowed
-from flickerd.measure.attribution.regression.residuals import Source, covariance, power
+from flickerd.measure.attribution.regression.frames import Frames, windowed
+from flickerd.measure.attribution.regression.residuals import NewtonStep, covariance, power
 from flickerd.measure.attribution.regression.responses import (
     ONE,
     Y_GENERAL,
+    Y_SIZE,
     Responses,
     adjoint,
     combined,
@@ -27,22 +28,17 @@ _VOLTAGE_NOISE, _CURRENT_NOISE = 1e-5, 1e-4
 _Z_LEAK, _Y_LEAK = 0.003, 0.15
 # No load is served through more than this share of its own impedance.
 _WEAKEST_SUPPLY = 0.4
-# A supply explains the voltage if it takes away this share of its power, or of that
-# of one of its two components.
+# A supply explains the voltage if it takes away this share of its power, or of one component's.
 _EXPLAINED = 0.4
 # A component under this share of the voltage's power is faint.
 _FAINT = 0.02
-# A load is steady if what its voltage does not explain is under this share of what it does, in
-# power, and swells and fades with the voltage: by this correlation, over stretches of six frames.
-_MOST_UNEXPLAINED, _FOLLOWS = 0.5, 0.75
-_STRETCH, _FEWEST_STRETCHES = 6, 8
-# The logarithm of that power must have this deviation. Chance alone gives about 0.2.
-_LEAST_SWELL = 0.3
 # In a plain regression, Y's weights are only held to about this many times the load's admittance.
 _LOOSE_Y = 10
 
 
 class Levels(NamedTuple):
+    """The rms values that noise and the priors are shares of."""
+
     voltage_v: float
     current_a: float
 
@@ -62,19 +58,20 @@ class ApparentSupply(NamedTuple):
 
 
 class LoadState:
-    """`spectra` is (bins, 4, frames), at the frequencies of `responses`."""
+    """Takes frames of one sequence. `gain` is what taking steps has multiplied each bin by."""
 
     def __init__(
-        self, spectra: Spectra, y_s: complex, levels: Levels, responses: Responses, gain: Floats
+        self, frames: Frames, y_s: complex, levels: Levels, responses: Responses, gain: Floats
     ) -> None:
-        self._spectra, self._levels, self._responses = spectra, levels, responses
+        self.y_s, self.distortion = y_s, float(np.median(frames.distortion))
+        self._spectra = spectra = np.ascontiguousarray(frames.spectra[0])
+        self._levels, self._responses = levels, responses
         self._plain, self._terms = responses.plain_load(y_s), responses.y_terms(y_s)
         self._noise = np.outer(np.multiply(levels, (_VOLTAGE_NOISE, _CURRENT_NOISE)), gain) ** 2
         self._gain, self._visibility = gain, responses.visibility[1:-1] / gain**2
         values = windowed(spectra)
         self._covariance = covariance(values, values)
         self._strengths = np.ones(spectra.shape[2]), np.ones(spectra.shape[2])
-        self.size = len(self._terms)
 
     @property
     def current(self) -> Complexes:
@@ -112,7 +109,7 @@ class LoadState:
         """Y's weights, were the load to have no source of its own."""
         precision = inverse(self._covariance[:, 2:, 2:] + self._noise[1][:, None, None] * ONE)
         normal, pull = self._normal_equations(precision * self._spectra.shape[2])
-        ridge = np.r_[1, np.full(self.size - 1, (self._levels.base_ohm / _LOOSE_Y) ** 2)]
+        ridge = np.r_[1, np.full(Y_SIZE - 1, (self._levels.base_ohm / _LOOSE_Y) ** 2)]
         return np.linalg.solve(normal + np.diag(ridge), pull)
 
     def rough_regression(self) -> Floats:
@@ -120,40 +117,26 @@ class LoadState:
         normal, pull = self._normal_equations(self._visibility[:, None, None] * ONE)
         general = slice(Y_GENERAL, None)
         normal, ridge = normal[general, general], _FAINT * np.diag(normal)[general].max() + 1e-300
-        return np.r_[0, np.linalg.solve(normal + ridge * np.eye(len(normal)), pull[general])]
+        return np.append(0, np.linalg.solve(normal + ridge * np.eye(len(normal)), pull[general]))
 
-    def _normal_equations(self, precision: Complexes) -> tuple[Floats, Floats]:
+    def _normal_equations(self, precision: NDArray[Any]) -> tuple[Floats, Floats]:
         terms, vv = self._terms[:, 1:-1], self._covariance[:, :2, :2]
-        weighted = (precision @ terms).conj().reshape(self.size, -1)
+        weighted = (precision @ terms).conj().reshape(Y_SIZE, -1)
         unexplained = self._covariance[:, 2:, :2] - self._plain[1:-1] @ vv
-        normal = weighted @ (terms @ vv).reshape(self.size, -1).T
+        normal = weighted @ (terms @ vv).reshape(Y_SIZE, -1).T
         return normal.real, (weighted @ unexplained.ravel()).real
 
-    def own_share(self, y_weights: Floats) -> float | None:
-        """For a steady load, the share of j's power that does not follow the voltage; else None."""
+    def powers(self, y_weights: Floats) -> list[Floats]:
+        """The visible power of v and of j in each frame. A trace of noise keeps them above 0."""
         y = self._plain + combined(self._terms, y_weights)
-        count = self._spectra.shape[2] // _STRETCH
-        if count < _FEWEST_STRETCHES or self.answer_share(y_weights) < 1 / _MOST_UNEXPLAINED:
-            return None
-        v, j = (
-            (self._visibility @ power(values).sum(axis=1))[: count * _STRETCH]
-            .reshape(count, -1)
-            .mean(axis=1)
-            + 1e-3 * self._visibility @ noise
+        return [
+            self._visibility @ (power(values).sum(axis=1) + 1e-3 * noise[:, None])
             for values, noise in zip(
                 residuals.sources(self._spectra, 0 * y, y), self._noise, strict=True
             )
-        )
-        logs = np.log([v / v.mean(), j / j.mean()])
-        moments = np.cov(logs)
-        if moments[0, 0] < _LEAST_SWELL**2 or moments[0, 1] <= _FOLLOWS * np.sqrt(
-            moments[0, 0] * moments[1, 1]
-        ):
-            return None
-        # If j = own + leak·v, log j rises with log v by the leak's share. Scatter counts as leak.
-        return float(max(1 - moments[1, 1] / moments[0, 1], 0))
+        ]
 
-    def answer_share(self, y_weights: Floats) -> float:
+    def answer(self, y_weights: Floats) -> float:
         """The power of the load's answer, Y·v, over that of its own source, j."""
         y = (self._plain + combined(self._terms, y_weights))[1:-1]
         to_j = _beside(-y, ONE)
@@ -163,26 +146,21 @@ class LoadState:
         )
         return float(answer / max(own, 1e-9 * answer)) if answer > 0 else 0.0
 
-    def sources(self, z: Complexes, y: Complexes) -> tuple[Source, Source]:
-        """e and j. Each call refines their strengths by one step."""
-        inner_z, inner_y = z[1:-1], y[1:-1]
-        leaks = (
-            _Z_LEAK * inner_z @ self._covariance[:, 2:, 2:] @ adjoint(inner_z),
-            _Y_LEAK * inner_y @ self._covariance[:, :2, :2] @ adjoint(inner_y),
-        )
+    def newton_step(self, z: Complexes, y_weights: Floats) -> tuple[NewtonStep, Complexes]:
+        """Also gives what makes e white where it shows Z. Each call refines the strengths."""
+        y = self._plain + combined(self._terms, y_weights)
         values = residuals.sources(self._spectra, z, y)
+        z, y = z[1:-1], y[1:-1]
+        leaks = (
+            _Z_LEAK * z @ self._covariance[:, 2:, 2:] @ adjoint(z),
+            _Y_LEAK * y @ self._covariance[:, :2, :2] @ adjoint(y),
+        )
         e, j = map(residuals.whitened, values, self._strengths, self._noise, leaks)
         self._strengths = e.strength, j.strength
-        return e, j
-
-    def newton_step(self, z: Complexes, y_weights: Floats) -> tuple[Floats, Floats, Complexes]:
-        """The gradient and the Hessian; and the weighting that makes e white where it counts."""
-        y = self._plain + combined(self._terms, y_weights)
-        e, j = self.sources(z, y)
-        z_terms, y_terms = self._responses.z_terms[:, 1:-1], self._terms[:, 1:-1]
-        step = residuals.newton_step(e, j, z[1:-1], y[1:-1], z_terms, y_terms)
+        terms = self._responses.z_terms[:, 1:-1], self._terms[:, 1:-1]
         real_j = (j.above_noise * j.trust**2).max(axis=1, keepdims=True)
-        return *step, e.whitening * np.sqrt(e.above_noise * real_j)[..., None]
+        showing_z = e.whitening * np.sqrt(e.above_noise * real_j)[..., None]
+        return residuals.newton_step(e, j, z, y, *terms), showing_z
 
 
 def _beside(on_v: NDArray[Any], on_i: NDArray[Any]) -> Complexes:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flickerd._base.blocks import Floats
-from flickerd.measure.attribution.regression.fit import SeriesEstimate, Solution
+from flickerd.measure.attribution.regression.fit import Solution
 from flickerd.measure.attribution.regression.frames import BIN_OVERLAP, FRAME_OVERLAP, Frames
+from flickerd.measure.attribution.regression.posterior import SeriesEstimate
 from flickerd.measure.attribution.regression.residuals import power, sources
 from flickerd.measure.attribution.regression.responses import ONE, J, Responses, combined, inverse
 

@@ -1,0 +1,59 @@
+"""How much of j is the load's own, and whether the load has a source at all.
+
+No model of Y is exact, so a steady load leaves some j. That swells and fades with the voltage,
+which a source of the load's own does not.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flickerd._base.blocks import Floats
+
+# By the number of phases: the share of the power of Y·v that may be missed, and so pass for j.
+# One phase alone mixes sequences, which a motor or a regulator answers differently.
+_LEAK = {1: 0.15, 3: 0.01}
+# Powers are compared over stretches of this many frames, and there must be this many stretches.
+_STRETCH, _FEWEST_STRETCHES = 6, 8
+# j follows v if the logarithms of their powers have this correlation, and v's has this deviation.
+# A voltage of unvarying strength has about 0.2 by chance.
+_FOLLOWS, _LEAST_SWELL = 0.75, 0.3
+
+
+class OwnShare(NamedTuple):
+    """The share of j's power that is the load's own: at least, most likely and at most."""
+
+    least: float
+    likely: float
+    most: float
+
+
+def of_source(answer: float, phases: int) -> OwnShare:
+    """For a load with a source. `answer` is the power of Y·v over that of j."""
+    return OwnShare(max(1 - _LEAK[phases] * answer, 0), 1, 1)
+
+
+def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare | None:
+    """None unless the load is steady. `v` and `j` are powers in each frame, after a regression.
+
+    It is found in the positive sequence, and the others' sources can be as large: a load on one
+    phase has all three alike.
+    """
+    count = len(v) // _STRETCH
+    if answer < 1 or count < _FEWEST_STRETCHES:
+        return None
+    stretches = np.array([v, j])[:, : count * _STRETCH].reshape(2, count, -1).mean(axis=2)
+    (of_v, shared), (_, of_j) = np.cov(np.log(stretches)).tolist()
+    if of_v < _LEAST_SWELL**2 or shared <= _FOLLOWS * math.sqrt(of_v * of_j):
+        return None
+    # If j = own + leak·v, log j rises with log v by the leak's share. The scatter about that line
+    # may be either: it counts as leak in the likely share, and as the load's in the most.
+    scatter = math.sqrt(max(1 - shared**2 / (of_v * of_j), 0))
+    most = min(max(1 - shared / of_v, 0) + scatter, 1)
+    return OwnShare(0, max(1 - of_j / shared, 0), phases * most)
+
+
+def of_explained_load(answer: float, phases: int) -> OwnShare | None:
+    """None unless the voltage explains so much of the current that the rest may all be leak."""
+    return OwnShare(0, 1, phases) if answer * _LEAK[3] > 1 else None
