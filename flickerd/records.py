@@ -34,7 +34,7 @@ __all__ = [
     "parse",
 ]
 
-Phase = Literal["a", "b", "c", "positive"]
+Phase = Literal["a", "b", "c", "ab", "bc", "ca", "positive"]
 Direction = Literal["downstream", "upstream", "both", "none"]
 State = Literal["starting", "settling", "measuring", "degraded"]
 STORED_TOPICS = ("flicker", "plt", "event", "spectrum")
