@@ -1,4 +1,4 @@
-"""`flickerd qualify`: the standard's test points, through the service's own meter."""
+"""`flickerd qualify`: the standards' test points, through the service's own meter."""
 
 import json
 import sys
@@ -19,13 +19,13 @@ def command(
         str | None,
         typer.Option(
             metavar="LIST",
-            help="Only these, with commas: 1, 2, 5, scaled, 6, 8, 9, 10, clean, alias.",
+            help="Only these, with commas: 1, 2, 5, scaled, 6, 8, 9, 10, clean, alias, emission.",
         ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A few points of each table.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a point.")] = False,
 ) -> None:
-    """Test the meter against the points of IEC 61000-4-15. Status 1 if any fails."""
+    """Test the meter against IEC 61000-4-15 and IEC 61400-21-1. Status 1 if any fails."""
     from flickerd.verify.cases import TABLES, cases
     from flickerd.verify.qualify import run
 

@@ -1,5 +1,6 @@
 """What `flickerd qualify` plays, and what each case must read."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from flickerd.verify.waveforms import Signal
 TABLE_5_PCT = 1.0
 SCALED_PCT = 2.0
 PINST_PCT = 2.0
+COEFFICIENT_PCT = 1.0
 CLEAN_PST = 0.01
 ALIASED_PST = 0.05
 LEAST_BANDWIDTH_HZ = 450.0
@@ -25,6 +27,17 @@ BANDWIDTH_RATES = ((32, 1), (64, 1), (128, 1), (256, 1), (32, 8), (64, 8))
 # A periodic signal's Pinst has settled by then, and repeats within the time that is measured.
 PINST_SETTLE_S, PINST_MEASURE_S = 20.0, 10.0
 
+# IEC 61400-21-1, Tables B.2 and B.3, for the 120 V lamp at 60 Hz, as quoted in MHKiT.
+# (short-circuit ratio, modulation in Hz) → ΔI/I in percent at each angle of the supply
+GENERATOR_DI_PCT = {
+    (20, 25.0): (4.763, 5.726, 7.640, 9.488),
+    (20, 20.0): (3.212, 3.958, 5.644, 7.711),
+    (50, 33.3): (8.040, 9.376, 11.479, 12.844),
+}
+GENERATOR_ANGLES_DEG = (30, 50, 70, 85)
+# The flicker coefficient of each: its emission times the short-circuit ratio.
+GENERATOR_COEFFICIENT = 2.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
@@ -33,7 +46,9 @@ class Case:
     system: System
     point: str
     signal: Signal
-    quantity: Literal["pst", "pinst_max", "bandwidth_hz"]
+    current: Signal | None = None
+    quantity: Literal["pst", "pinst_max", "bandwidth_hz", "flicker_coefficient"]
+    short_circuit_ratio: float = 1.0
     expected: float | None
     low: float
     high: float
@@ -163,6 +178,24 @@ def _aliased(system: System) -> Iterator[Case]:
     yield replace(case, oversample=8, quick=system.mains_hz == 60)
 
 
+def _generators(system: System) -> Iterator[Case]:
+    if system != System(120, 60):
+        return
+    tolerance = GENERATOR_COEFFICIENT * COEFFICIENT_PCT / 100
+    for (ratio, hz), depths in GENERATOR_DI_PCT.items():
+        for angle_deg, depth in zip(GENERATOR_ANGLES_DEG, depths, strict=True):
+            z_pu = cmath.rect(1 / ratio, math.radians(angle_deg))
+            voltage, current = signals.generator(system.mains_hz, hz, depth, z_pu)
+            point = f"ratio {ratio}, {angle_deg}°, {hz:g} Hz"
+            yield replace(
+                _pst(system, point, voltage, GENERATOR_COEFFICIENT, tolerance),
+                current=current,
+                quantity="flicker_coefficient",
+                short_circuit_ratio=ratio,
+                quick=(hz, angle_deg) == (20, 85),
+            )
+
+
 # The name on the command line → the title, and a system's cases.
 TABLES: dict[str, tuple[str, Callable[[System], Iterator[Case]]]] = {
     "1": ("Table 1, sinusoidal", lambda s: _modulated(s, iec.TABLE_1, signals.sinusoidal)),
@@ -175,6 +208,7 @@ TABLES: dict[str, tuple[str, Callable[[System], Iterator[Case]]]] = {
     "10": ("Table 10, phase jumps", _phase_jumps),
     "clean": ("A clean sine", _clean),
     "alias": ("31st harmonic, oversample 8", _aliased),
+    "emission": ("IEC 61400-21-1, emission", _generators),
 }
 _USUAL_SYSTEMS = (System(120, 60), System(230, 50))
 

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from flickerd._base.blocks import Block, Floats, Timebase
 from flickerd.measure.intervals.calendar import INTERVAL_NS
@@ -12,7 +15,7 @@ from flickerd.records import Flicker, Record
 from flickerd.verify import waveforms as signals
 from flickerd.verify.cases import Case, tone_pairs
 
-# Samples, (1, count), and how many were lost just before them.
+# Samples, (rows, count), and how many were lost just before them.
 Read = tuple[Floats, int]
 
 
@@ -48,12 +51,16 @@ class Result(NamedTuple):
         }
 
 
-def run(case: Case) -> Result:
+def run(case: Case, **changes: Any) -> Result:
+    """`changes` are to the meter's settings. With a current, 1 pu of impedance is 1 Ω."""
     if case.quantity == "bandwidth_hz":
         return Result(case, _bandwidth_hz(case))
-    waves = signals.stream(case.signal, case.rate_hz, case.settle_s + case.measure_s)
-    reads = ((math.sqrt(2) * case.system.lamp_v * wave[None], 0) for wave in waves)
-    return play(case, Meter(settings_of(case)), case.rate_hz, reads)[0]
+    seconds = case.settle_s + case.measure_s
+    rows = [signals.stream(s, case.rate_hz, seconds) for s in (case.signal, case.current) if s]
+    peak = math.sqrt(2) * case.system.lamp_v
+    reads = ((peak * np.array(waves), 0) for waves in zip(*rows, strict=True))
+    settings = replace(settings_of(case), **changes)
+    return play(case, Meter(settings), case.rate_hz, reads)[0]
 
 
 def _bandwidth_hz(case: Case) -> float | None:
@@ -73,6 +80,7 @@ def settings_of(case: Case) -> MeterSettings:
         mains_hz=mains_hz,
         lamp_v=lamp_v,
         nominal_v=lamp_v,
+        has_i=case.current is not None,
         settle_s=case.settle_s,
     )
 
@@ -94,4 +102,6 @@ def play(
             break
     records += meter.finish()
     interval = next((record for record in records if isinstance(record, Flicker)), None)
+    if case.quantity == "flicker_coefficient" and interval and interval.emission is not None:
+        return Result(case, interval.emission * case.short_circuit_ratio), records
     return Result(case, getattr(interval, case.quantity, None)), records

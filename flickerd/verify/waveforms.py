@@ -1,4 +1,4 @@
-"""The test signals of IEC 61000-4-15, with a carrier of peak 1.
+"""The test signals of IEC 61000-4-15 and IEC 61400-21-1, with a carrier of peak 1.
 
 A signal is a function of the sample numbers and the rate, so any stretch can be made on its own.
 Each abrupt edge is replaced by a band-limited one at its exact time. That is what sampling much
@@ -119,6 +119,26 @@ def phase_jumps(mains_hz: float, jump_deg: float, times_s: Sequence[float]) -> S
         return wave + _staircase(edges, steps.imag, count) * np.cos(angle)
 
     return signal
+
+
+def generator(
+    mains_hz: float, modulation_hz: float, di_percent: float, z_pu: complex
+) -> tuple[Signal, Signal]:
+    """IEC 61400-21-1, B.3.2: v = u0 + R·i + L·di/dt, and the current into the generator, −i.
+
+    i is the rated current, in phase with u0 and modulated. `z_pu` is the supply, on that rating.
+    """
+    flowing_out = sinusoidal(mains_hz, modulation_hz, di_percent)
+
+    def voltage(first: int, count: int, rate_hz: float) -> Floats:
+        angle = 2 * np.pi * _times(first, count, rate_hz)
+        u0, depth = np.sin(mains_hz * angle), di_percent / 200
+        size = 1 + depth * np.sin(modulation_hz * angle)
+        growth = depth * modulation_hz / mains_hz * np.cos(modulation_hz * angle)
+        slope = size * np.cos(mains_hz * angle) + growth * u0  # (di/dt)/ω
+        return np.asarray(u0 + z_pu.real * size * u0 + z_pu.imag * slope)
+
+    return voltage, lambda first, count, rate_hz: -flowing_out(first, count, rate_hz)
 
 
 def _times(first: int, count: int, rate_hz: float) -> Floats:

@@ -1,4 +1,6 @@
+import cmath
 import json
+import math
 import re
 import subprocess
 import sys
@@ -7,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 from flickerd.cli.qualify import command
+from flickerd.config.schema import Thevenin
 from flickerd.errors import FlickerdError, InputError
 from flickerd.measure.flicker import iec_tables
 from flickerd.verify import waveforms as signals
@@ -37,6 +40,20 @@ def test_the_quick_points_of_each_table_pass(table):
 def test_the_full_run_has_every_point_of_every_table():
     counts = {name: len(list(cases(name))) for name in ("1", "2", "5", "scaled", "6", "8", "10")}
     assert counts == {"1": 150, "2": 168, "5": 28, "scaled": 112, "6": 4, "8": 4, "10": 16}
+
+
+def test_the_twelve_generator_points_are_held_to_one_percent():
+    assert [(case.low, case.high) for case in cases("emission")] == [(1.98, 2.02)] * 12
+
+
+def test_a_fixed_impedance_gives_the_generators_coefficient_too():
+    *_, generator = cases("emission")
+    # A steady load beside it keeps the power flowing in, so the wiring is in no doubt.
+    steady = signals.tones(60)
+    case = replace(generator, current=lambda *at: generator.current(*at) + 2 * steady(*at))
+    z_ohm = cmath.rect(1 / 50, math.radians(85))
+    fixed = Thevenin(method="fixed", initial_ohm=(z_ohm.real, z_ohm.imag))
+    assert run(case, thevenin=fixed).measured == pytest.approx(2, rel=0.01)
 
 
 def test_without_oversampling_the_31st_harmonic_does_read_as_flicker():
