@@ -155,6 +155,8 @@ class Referred(Part):
 
     dfl: float | None = _null("Times the transfer coefficient")
     emission: float | None = _null("Times the transfer coefficient")
+    emission_low: float | None = _null("Times the transfer coefficient")
+    emission_high: float | None = _null("Times the transfer coefficient")
     tfl: float | None = _null("`dfl` and `background_pst`, by the cubic law")
 
 
@@ -202,6 +204,9 @@ class Plt(Header):
     dfl: float | None = _null("The cubic mean of `dfl`")
     pst_from_rms: float | None = _null("The cubic mean of `pst_from_rms`")
     emission: float | None = _null("The cubic mean of `emission`")
+    emission_low: float | None = _null("The cubic mean of `emission_low`")
+    emission_high: float | None = _null("The cubic mean of `emission_high`")
+    emission_reference: float | None = _null("The cubic mean of `emission_reference`")
     background: float | None = _null("The cubic mean of `background`")
     intervals: int = Field(description="How many went in; twelve when whole")
     flags: list[str] = Field(

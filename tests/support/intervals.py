@@ -17,3 +17,7 @@ def intervals(count, start=START, point="p", **fields):
         record = Flicker(point=point, start=start + k * STEP, end=start + (k + 1) * STEP, **own)
         records += [record, *long_term.add([record])]
     return records
+
+
+def bounded(low, emission, high):
+    return {"emission_low": low, "emission": emission, "emission_high": high}

@@ -7,6 +7,7 @@ from typing import Any
 
 from flickerd._base.blocks import NS, to_datetime
 from flickerd.config.schema import Limits
+from flickerd.measure.intervals.allocation import judged
 from flickerd.records import Event, EventKind, Flicker, Plt
 
 # Occurrences of a kind that end this close together are one disturbance.
@@ -138,18 +139,23 @@ def exceedances(records: Iterable[Flicker | Plt], limits: Limits) -> Iterator[Ev
         term = "pst" if isinstance(record, Flicker) else "plt"
         estimated = record.pst is None
         total = record.pst_from_rms if estimated else record.pst
-        for quantity, value, limit, origin in (
-            (term, total, getattr(limits, f"bus_{term}"), ", estimated from rms," * estimated),
-            (f"emission_{term}", record.emission, getattr(limits, f"emission_{term}"), ""),
+        agreed = ", through the reference impedance," * (record.emission_reference is not None)
+        for quantity, key, (value, low, high), origin in (
+            (term, f"bus_{term}", (total, None, None), ", estimated from rms," * estimated),
+            (f"emission_{term}", f"emission_{term}", judged(record), agreed),
         ):
+            limit = getattr(limits, key)
             if not record.flags and limit is not None and value is not None and value > limit:
+                message = f"{quantity}{origin} is {value:.2f}, over its limit of {limit:g}"
+                if low is not None and high is not None and low <= limit:
+                    message += f", but may be within it: its bounds are {low:.2f} to {high:.2f}"
                 yield Event(
                     point=record.point,
                     phase=record.phase,
                     start=record.start,
                     end=record.end,
                     kind=EventKind.LIMIT,
-                    message=f"{quantity}{origin} is {value:.2f}, over its limit of {limit:g}",
+                    message=message,
                     quantity=quantity,
                     value=value,
                     limit=limit,

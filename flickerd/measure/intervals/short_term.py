@@ -134,9 +134,11 @@ def _referred(record: Flicker, settings: MeterSettings) -> Referred | None:
     coefficient, background = settings.transfer_coefficient, settings.background_pst
     if coefficient is None:
         return None
-    dfl = None if record.dfl is None else coefficient * record.dfl
-    return Referred(
-        dfl=dfl,
-        emission=None if record.emission is None else coefficient * record.emission,
-        tfl=None if dfl is None or background is None else math.cbrt(dfl**3 + background**3),
-    )
+    scaled: dict[str, Any] = {
+        name: coefficient * value
+        for name in ("dfl", "emission", "emission_low", "emission_high")
+        if (value := getattr(record, name)) is not None
+    }
+    if "dfl" in scaled and background is not None:
+        scaled["tfl"] = math.cbrt(scaled["dfl"] ** 3 + background**3)
+    return Referred(**scaled)
