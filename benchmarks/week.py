@@ -57,6 +57,8 @@ LABELS = {
     "tfl": "TFL",
     "dfl": "DFL",
     "emission": "Emission",
+    "emission_low": "Emission, lower bound",
+    "emission_high": "Emission, upper bound",
     "background": "Background",
 }
 

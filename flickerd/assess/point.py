@@ -21,6 +21,7 @@ class PointInfo:
     nominal_v: float | None = None
     # Label → text, shown as the settings used.
     settings: Mapping[str, str] = field(default_factory=dict)
+    reference_ohm: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, settings: MeterSettings, extra: Mapping[str, str] | None = None) -> "PointInfo":
@@ -44,13 +45,17 @@ class PointInfo:
                 r_ohm, x_ohm = thevenin.initial_ohm
                 method += f" {'at' if method == 'fixed' else 'from'} {r_ohm:g} + j{x_ohm:g} Ω"
             rows["Supply impedance"] = method
+            if thevenin.reference_ohm:
+                rows["Reference impedance"] = "{:g} + j{:g} Ω".format(*thevenin.reference_ohm)
         if settings.base_va:
             rows["Base power"] = f"{settings.base_va / 1e6:g} MVA per phase"
         if settings.transfer_coefficient:
             rows["Transfer coefficient"] = f"{settings.transfer_coefficient:g}"
         if settings.background_pst is not None:
             rows["Background Pst, as set"] = f"{settings.background_pst:g}"
-        return cls(settings.limits, settings.nominal_v, rows | dict(extra or {}))
+        return cls(
+            settings.limits, settings.nominal_v, rows | dict(extra or {}), thevenin.reference_ohm
+        )
 
     @property
     def rows(self) -> dict[str, str]:

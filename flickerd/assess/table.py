@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flickerd._base.blocks import Floats
+from flickerd.measure.intervals.allocation import judged
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.long_term import PLT_INTERVALS
 from flickerd.records import Caution, Direction, Event, Flag, Flicker, Phase, Plt
@@ -20,12 +21,16 @@ DAY_S = 86_400
 EVENTS_KEPT_A_DAY = 8
 
 LEVELS = ("pst", "pst_from_rms", "tfl", "dfl", "emission", "background")
-_REFERRED = ("tfl", "dfl", "emission")
-_IMPEDANCE = ("r_ohm", "x_ohm", "uncertainty_pct")
-DIRECTIONS: tuple[str, ...] = get_args(Direction)
+_OF_EMISSION = ("emission_low", "emission_high", "emission_reference")
+_JUDGED = ("judged", "judged_low", "judged_high")
+_REFERRED = ("tfl", "dfl", "emission", "emission_low", "emission_high")
+_IMPEDANCE = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm", "uncertainty_pct")
+DIRECTIONS: tuple[str, ...] = (*get_args(Direction), "undecided")
 # A caution or a direction is a column of ones and zeros.
 _COLUMNS = (
     *LEVELS,
+    *_OF_EMISSION,
+    *_JUDGED,
     "p_w",
     *(f"referred_{name}" for name in _REFERRED),
     *_IMPEDANCE,
@@ -56,6 +61,13 @@ class IntervalTable:
     def column(self, name: str, phase: Phase | None) -> Floats:
         found = self.columns.get((name, phase))
         return np.full(len(self.start_s), np.nan) if found is None else found
+
+    def bounds(self, name: str, phase: Phase | None) -> tuple[Floats, Floats]:
+        """A quantity's lower and upper bounds. A value that has none stands for both."""
+        values = self.column(name, phase)
+        low, high = (self.column(f"{name}_{end}", phase) for end in ("low", "high"))
+        unbounded = np.isnan(low + high + values)
+        return np.where(unbounded, values, low), np.where(unbounded, values, high)
 
     def count(self, name: str, phase: Phase | None) -> int:
         return int(np.isfinite(self.column(name, phase)).sum())
@@ -122,14 +134,16 @@ def floor_s(moment: datetime, period_s: int) -> int:
 
 def _row(record: Flicker | Plt) -> _Row:
     found: dict[str, float | None] = {name: getattr(record, name, None) for name in LEVELS}
+    found |= {name: getattr(record, name) for name in _OF_EMISSION}
+    found |= zip(_JUDGED, judged(record), strict=True)
     found |= {name: name in record.cautions for name in Caution}
     flags = set(record.flags)
     if isinstance(record, Flicker):
         found["p_w"] = record.p_w
         found |= {f"referred_{name}": getattr(record.referred, name, None) for name in _REFERRED}
         found |= {name: getattr(record.thevenin, name, None) for name in _IMPEDANCE}
-        if record.direction:
-            found |= {name: name == record.direction for name in DIRECTIONS}
+        if record.direction or record.emission is not None:
+            found |= {name: name == (record.direction or "undecided") for name in DIRECTIONS}
     elif record.intervals < PLT_INTERVALS and not flags:
         flags.add(Flag.PARTIAL)
     if not flags and record.phase != "positive" and all(found[name] is None for name in LEVELS):

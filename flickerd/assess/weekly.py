@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from flickerd._base.blocks import Floats
 from flickerd.assess.table import DAY_S, IntervalTable, PointHistory
@@ -18,6 +18,7 @@ from flickerd.records import Caution, Event, Flag, Phase
 WEEK_S = 7 * DAY_S
 Term = Literal["Pst", "Plt"]
 Scope = Literal["total", "own"]
+Mask = NDArray[np.bool_]
 
 # The share of a week's values without which a verdict is provisional. One flag costs a Plt twelve
 # times the time that it costs a Pst.
@@ -38,6 +39,7 @@ DOUBTED_BY = {
     "pst_from_rms": (Caution.FAST_FLUCTUATION,),
     "tfl": (Caution.FAST_FLUCTUATION,),
     "emission": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING),
+    "judged": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING),
     "dfl": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING, Caution.FAST_FLUCTUATION),
 }
 
@@ -54,7 +56,10 @@ def percentile(values: ArrayLike, percent: int) -> float | None:
 
 @dataclass(frozen=True)
 class Check:
-    """One limit against one week, on the worst phase."""
+    """One limit against one week, on the worst phase.
+
+    `low` and `high` are the same percentile of the values' bounds, or else `value` itself.
+    """
 
     scope: Scope
     term: Term
@@ -63,16 +68,30 @@ class Check:
     quantity: str | None = None
     phase: Phase | None = None
     value: float | None = None
+    low: float = 0.0
+    high: float = 0.0
     provisional: bool = False
     indicative: bool = False
 
     @property
     def exceeded(self) -> bool:
-        return self.value is not None and self.value > self.limit
+        return self.low > self.limit
+
+    @property
+    def undecided(self) -> bool:
+        return self.low <= self.limit < self.high
 
     @property
     def ratio(self) -> float:
         return (self.value or 0.0) / self.limit
+
+
+class Share(NamedTuple):
+    """From 0 to 1: the estimate, and what the emission's bounds allow."""
+
+    value: float
+    low: float
+    high: float
 
 
 class Span(NamedTuple):
@@ -121,6 +140,32 @@ class Week:
         """The best measure that there is of all the flicker, or of this load's own."""
         return next((name for name in _CHOICES[scope] if self.pst.phases(name)), None)
 
+    def judged(self, scope: Scope) -> str | None:
+        """The column that limits apply to: for an emission, through any reference impedance."""
+        name = self.quantity(scope)
+        return "judged" if name == "emission" else name
+
+    def total(self, name: str, term: Term = "Pst") -> int:
+        """The number of intervals that have a valid value on any phase."""
+        return int(np.isfinite(self.tables[term].highest(name)).sum())
+
+    def unbounded(self, term: Term = "Pst") -> int:
+        """The number of intervals whose emission was recorded without bounds."""
+        table = self.tables[term]
+        lacking = [
+            np.isfinite(table.column("emission", p))
+            & np.isnan(table.column("emission_low", p) + table.column("emission_high", p))
+            for p in table.phases("emission")
+        ]
+        return int(np.any(lacking, axis=0).sum())
+
+    def partly_referenced(self, term: Term = "Pst") -> bool:
+        return 0 < self.total("emission_reference", term) < self.total("emission", term)
+
+    @property
+    def line_to_line(self) -> bool:
+        return any(phase in ("ab", "bc", "ca") for _, phase in self.pst.columns)
+
     def level(
         self, name: str, percent: int, term: Term = "Pst"
     ) -> tuple[float, Phase | None] | None:
@@ -131,38 +176,45 @@ class Week:
         ]
         return max(levels, key=lambda level: level[0], default=None)
 
-    def cautioned(self, name: str, phase: Phase | None, term: Term = "Pst") -> dict[str, int]:
-        """How many valid values of a quantity each caution casts doubt on."""
+    def cautioned(self, name: str, phase: Phase | None, term: Term = "Pst") -> dict[str, Mask]:
+        """Which valid values of a quantity each caution casts doubt on."""
         table = self.tables[term]
         present = np.isfinite(table.column(name, phase))
-        counts = {c: int((table.highest(c)[present] == 1).sum()) for c in DOUBTED_BY[name]}
-        return {caution: count for caution, count in counts.items() if count}
+        masks: dict[str, Mask] = {c: present & (table.highest(c) == 1) for c in DOUBTED_BY[name]}
+        if Caution.IMPEDANCE_UNSETTLED in masks:
+            # Bounds already hold the doubt about the impedance.
+            masks[Caution.IMPEDANCE_UNSETTLED] &= np.isnan(table.column(f"{name}_high", phase))
+        return masks
 
-    def trusted(self, name: str, phase: Phase | None, term: Term = "Pst") -> Floats:
-        """A quantity's values, with NaN for those that carry a caution."""
-        values = self.tables[term].column(name, phase)
-        for caution in DOUBTED_BY[name]:
-            values = np.where(self.tables[term].highest(caution) == 1, np.nan, values)
-        return values
+    def trusted(self, name: str, phase: Phase | None, term: Term = "Pst") -> Mask:
+        """Which values of a quantity are valid, and in no doubt."""
+        trusted = np.isfinite(self.tables[term].column(name, phase))
+        for doubted in self.cautioned(name, phase, term).values():
+            trusted &= ~doubted
+        return trusted
 
     def doubtful(self, name: str, phase: Phase | None, term: Term = "Pst") -> bool:
         count = self.tables[term].count(name, phase)
-        return bool(
-            np.isfinite(self.trusted(name, phase, term)).sum() < (1 - DOUBT_ALLOWED) * count
-        )
+        return bool(self.trusted(name, phase, term).sum() < (1 - DOUBT_ALLOWED) * count)
 
-    def share(self, phase: Phase | None, exponent: int = SUMMATION_EXPONENT) -> float | None:
-        """The load's part of the week's flicker, from 0 to 1, by the general summation law."""
-        own_name = self.quantity("own")
-        if own_name is None:
+    def share(self, phase: Phase | None, exponent: int = SUMMATION_EXPONENT) -> Share | None:
+        """The load's part of the week's flicker, by the general summation law."""
+        name = self.quantity("own")
+        if name is None:
             return None
-        own = self.pst.column(own_name, phase) ** exponent
-        if own_name == "emission":
-            total = own + self.pst.column("background", phase) ** exponent
-        else:
-            total = self.pst.column("tfl", phase) ** exponent
-        both = np.isfinite(own + total)
-        return min(1.0, float(own[both].sum() / total[both].sum())) if total[both].any() else None
+        estimate, shares = self.pst.column(name, phase), []
+        power = estimate**2 + self.pst.column("background", phase) ** 2
+        for own in (estimate, *self.pst.bounds(name, phase)):
+            if name == "emission":
+                # What a bound takes from the load's power, it gives to the background.
+                total = own**exponent + np.maximum(power - own**2, 0) ** (exponent / 2)
+            else:
+                total = self.pst.column("tfl", phase) ** exponent
+            both = np.isfinite(own + total)
+            if not total[both].any():
+                return None
+            shares.append(min(1.0, float((own[both] ** exponent).sum() / total[both].sum())))
+        return Share(*shares)
 
 
 def weeks_of(history: PointHistory, limits: Limits, since_s: float | None = None) -> list[Week]:
@@ -222,6 +274,10 @@ def from_rms(weeks: Iterable[Week], scope: Scope) -> bool:
     return any(week.quantity(scope) in _CHOICES[scope][1:] for week in weeks)
 
 
+def referenced(weeks: Iterable[Week]) -> bool:
+    return any(week.total("emission_reference") for week in weeks)
+
+
 def _left_out(table: IntervalTable, expected: range) -> list[Span]:
     """Stretches of intervals that are flagged alike, or that are `expected` and have no record."""
     reasons = dict.fromkeys(expected, ("no record",)) | dict(
@@ -250,21 +306,27 @@ def _checks(week: Week, limits: Limits) -> Iterator[Check]:
 
 
 def _judged(week: Week, check: Check) -> Check:
-    name, term = week.quantity(check.scope), check.term
-    level = week.level(name, check.percent, term) if name else None
-    if name is None or level is None:
-        return check
-    value, phase = level
+    name, term = week.judged(check.scope), check.term
     table = week.tables[term]
+    if name is None or not table.phases(name):
+        return check
+
+    def on(phase: Phase | None, which: Mask | slice = slice(None)) -> Check:
+        columns = table.column(name, phase), *table.bounds(name, phase)
+        value, low, high = (percentile(c[which], check.percent) or 0.0 for c in columns)
+        return replace(check, phase=phase, value=value, low=low, high=high)
+
+    worst = max(
+        map(on, table.phases(name)), key=lambda c: (c.exceeded, c.undecided * c.high, c.value)
+    )
+    trusted = on(worst.phase, week.trusted(name, worst.phase, term))
     fewest = min(table.count(name, p) for p in table.phases(name))
-    trusted = percentile(week.trusted(name, phase, term), check.percent) or 0.0
     return replace(
-        check,
+        worst,
         quantity=name,
-        phase=phase,
-        value=value,
         provisional=not week.enough(term, fewest),
-        indicative=name != _CHOICES[check.scope][0]
-        or week.doubtful(name, phase, term)
-        or (trusted > check.limit) != (value > check.limit),
+        indicative=week.quantity(check.scope) != _CHOICES[check.scope][0]
+        or week.doubtful(name, worst.phase, term)
+        or (trusted.exceeded, trusted.undecided) != (worst.exceeded, worst.undecided)
+        or (name == "judged" and (week.unbounded(term) > 0 or week.partly_referenced(term))),
     )

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 from flickerd.assess.point import PointInfo
 from flickerd.assess.report import write_assessment
+from flickerd.assess.report.svg import GREEN
 from flickerd.config.schema import Limits
 from flickerd.errors import InputError
 from flickerd.records import Event
-from tests.support.intervals import START, STEP, intervals
+from tests.support.intervals import START, STEP, bounded, intervals
 
 HV = Limits(preset="hv")
 
@@ -61,7 +62,7 @@ def test_the_table_gives_percentiles_by_nearest_rank_without_flagged_intervals(r
 
 
 def test_the_page_opens_with_the_verdict_and_the_share(report):
-    page = report(intervals(1008, pst=1.1, emission=1.0, background=0.5))
+    page = report(intervals(1008, pst=1.1, background=0.5, **bounded(0.98, 1.0, 1.02)))
     assert "Flicker exceeds its limits" in page.verdict
     assert "This load causes about 89 % of the flicker" in page.verdict  # 1 / (1 + 0.5³)
     assert "square law it is about 80 %" in page.verdict
@@ -98,6 +99,31 @@ def test_three_phases_have_a_row_each_and_the_positive_sequence_has_no_pst(repor
     assert re.search(r"Pst A 0.50 [^A-Z]* B 0.50 [^A-Z]* C 0.50 [\d. ]* Emission", page.text)
     assert "TFL Positive 0.45" in page.text
     assert "Supply impedance" in page.text
+
+
+def test_a_three_wire_point_is_shown_line_to_line(report):
+    records = [r for p in ("ab", "bc", "ca") for r in intervals(12, phase=p, pst=0.5)]
+    page = report(records)
+    assert re.search(r"Pst AB 0.50 [^A-Z]* BC 0.50 [^A-Z]* CA 0.50", page.text)
+    assert "measured line to line" in page.text
+    assert "line to line" not in report(intervals(12, phase="a", pst=0.5)).text
+
+
+def test_bounds_are_drawn_and_tabulated_with_the_reference_and_the_zero_sequence(report):
+    z = {"method": "regression", "state": "tracking", "r_ohm": 1, "x_ohm": 5}
+    z |= {"r0_ohm": 2, "x0_ohm": 12}
+    records = intervals(12, pst=1, emission_reference=0.25, thevenin=z, **bounded(0.3, 0.5, 0.9))
+    page = report(records, Limits(emission_pst=0.4))
+    assert page.html.count(f'<path class="band" color="{GREEN}"') == 3  # Pst, Plt and exceedance
+    for row in (
+        "Emission, lower bound 0.30",
+        "Emission, upper bound 0.90",
+        "Emission, reference impedance 0.25",
+        "Pst 95 % (reference impedance) 0.25 0.15 to 0.45 0.40 undecided",
+        "zero-sequence impedance, at its median, was 2 + j12 Ω",
+    ):
+        assert row in page.text
+    assert "▲ 0" not in page.text
 
 
 def test_months_of_data_and_a_storm_of_events_make_a_small_page(report):
@@ -138,7 +164,9 @@ def test_time_with_no_record_is_listed(report):
 @pytest.mark.parametrize("value", [None, 0.0, float("nan"), float("inf"), 1e9])
 def test_odd_values_give_a_page_with_no_nan_in_it(report, value):
     impedance = {"method": "fixed", "state": "fixed", "r_ohm": value, "x_ohm": value}
-    levels = dict.fromkeys(["pst", "emission", "background", "p_w"], value)
+    impedance |= {"r0_ohm": value, "x0_ohm": value}
+    levels = dict.fromkeys(["pst", "emission_reference", "background", "p_w"], value)
+    levels |= bounded(value, value, value)
     page = report(intervals(12, thevenin=impedance, **levels), Limits(pst=1, emission_plt=1))
     assert not re.search(r"(?<![a-z])(nan|inf)\b", page.html)
 
@@ -151,10 +179,11 @@ def test_a_place_that_cannot_be_written_is_named(tmp_path):
 LEVEL = st.none() | st.floats(0, 50)
 RUN = st.fixed_dictionaries(
     dict.fromkeys(["pst", "pst_from_rms", "tfl", "dfl", "emission", "background", "p_w"], LEVEL)
+    | dict.fromkeys(["emission_low", "emission_high", "emission_reference"], LEVEL)
     | {
         "count": st.sampled_from([1, 2, 12, 30]),
         "start": st.sampled_from([0, 0.5, 3, 1000, 5000]).map(lambda k: START + k * STEP),
-        "phase": st.sampled_from([None, None, "a", "b", "positive"]),
+        "phase": st.sampled_from([None, None, "a", "b", "ca", "positive"]),
         "direction": st.sampled_from([None, "upstream", "none"]),
         "flags": st.sampled_from([(), (), ("partial",), ("gap",)]),
         "cautions": st.sampled_from([(), ("wiring",), ("fast_fluctuation", "from_the_future")]),

@@ -5,7 +5,7 @@ from flickerd.assess.report.verdict import findings
 from flickerd.assess.table import PointHistory
 from flickerd.assess.weekly import weeks_of
 from flickerd.config.schema import Limits
-from tests.support.intervals import START, STEP, intervals
+from tests.support.intervals import START, STEP, bounded, intervals
 
 HV = Limits(preset="hv")
 WEEK = 1008
@@ -120,19 +120,28 @@ def test_the_allocation_is_judged_on_the_emission_alone():
 
 
 @pytest.mark.parametrize(
-    ("caution", "doubted"),
-    [("impedance_unsettled", True), ("wiring", True), ("fast_fluctuation", False)],
+    ("caution", "ends", "doubted"),
+    [
+        ("impedance_unsettled", (None, None), True),
+        ("impedance_unsettled", (0.85, 0.95), False),
+        ("wiring", (0.85, 0.95), True),
+        ("fast_fluctuation", (0.85, 0.95), False),
+    ],
 )
-def test_cautions_qualify_the_attribution_but_not_pst(caution, doubted):
-    records = intervals(12, pst=1, emission=0.9, background=0.3, cautions=(caution,))
+def test_cautions_qualify_the_attribution_but_not_pst(caution, ends, doubted):
+    emission = bounded(ends[0], 0.9, ends[1])
+    records = intervals(12, pst=1, background=0.3, cautions=(caution,), **emission)
     found = verdict(records, Limits(pst=0.8, emission_pst=0.4))
     assert ["indicative" in f.qualifiers for f in found] == [False, doubted, doubted]
     assert ("12 of 12 intervals are in doubt" in words(found[2])) == doubted
 
 
 def test_an_excess_that_rests_on_a_few_doubtful_intervals_is_indicative():
-    cautions = [["impedance_unsettled"]] * 6 + [[]] * 94
-    records = intervals(100, pst=1, emission=[0.9] * 6 + [0.1] * 94, cautions=cautions)
+    cautions = [["wiring"]] * 6 + [[]] * 94
+    levels = np.array([0.9] * 6 + [0.1] * 94)
+    records = intervals(
+        100, pst=1, cautions=cautions, **bounded(levels - 0.05, levels, levels + 0.05)
+    )
     own = verdict(records, Limits(emission_pst=0.4))[1]
     assert (own.outcome, "indicative" in own.qualifiers) == ("exceeds", True)
 

@@ -86,7 +86,7 @@ def _section(
         "name": name,
         "settings": info.rows,
         "weeks": weeks,
-        "findings": findings(weeks),
+        "findings": findings(weeks, info.reference_ohm),
         "details": {
             week.number: {"figures": figures(week), "events": _listed(week.events)}
             for week in _in_detail(weeks)

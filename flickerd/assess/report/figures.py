@@ -18,6 +18,7 @@ def figures(week: Week) -> list[Markup]:
     if total is None:
         return []
     colours = {total: INK} | ({own: ORANGE} if own else {}) | {"background": BLUE}
+    colours["emission_reference"] = GREEN
     worst = week.level(total, 95)
     drawn = [
         _against_time(week, "Pst", colours),
@@ -49,18 +50,27 @@ def _timed(table: IntervalTable, values: Floats) -> tuple[Floats, Floats]:
     return np.insert(middles, holes, np.nan), np.insert(values, holes, np.nan)
 
 
+def _band(week: Week, low: tuple[Floats, Floats], high: tuple[Floats, Floats]) -> Trace:
+    """The bounds, around whichever emission the allocation is judged on."""
+    colour = GREEN if week.total("emission_reference") else ORANGE
+    return Trace("Bounds", *low, "band", colour, high[1])
+
+
 def _against_time(week: Week, term: Term, colours: dict[str, str]) -> Markup:
     table = week.tables[term]
     title = "Short-term flicker" if term == "Pst" else "Long-term flicker"
     several = any(len(table.phases(name)) > 1 for name in colours)
+    traces = [
+        Trace(LABELS[name].replace("Pst", term), *_timed(table, table.highest(name)), "line", c)
+        for name, c in colours.items()
+    ]
+    low, high = (_timed(table, table.highest(f"judged_{end}")) for end in ("low", "high"))
+    traces.append(_band(week, low, high))
     return plot(
         title + ", highest phase" * several,
         _time_axis(week),
         Axis(term, low=0),
-        [
-            Trace(LABELS[name].replace("Pst", term), *_timed(table, table.highest(name)), "line", c)
-            for name, c in colours.items()
-        ],
+        traces,
         levels=_limits(week, term),
         shaded=[span[:2] for span in week.left_out[term] if week.start_s <= span[0] < week.end_s],
         wide=True,
@@ -68,12 +78,16 @@ def _against_time(week: Week, term: Term, colours: dict[str, str]) -> Markup:
 
 
 def _exceedance(week: Week, colours: dict[str, str], phase: Phase | None) -> Markup:
-    traces = []
-    for name, colour in colours.items():
-        values = week.pst.column(name, phase)
+    def steps(values: Floats) -> tuple[Floats, Floats]:
         falling = np.sort(values[np.isfinite(values)])[::-1]
-        steps_pct = np.repeat(np.linspace(0, 100, len(falling) + 1), 2)[1:-1]
-        traces.append(Trace(LABELS[name], steps_pct, np.repeat(falling, 2), "line", colour))
+        return np.repeat(np.linspace(0, 100, len(falling) + 1), 2)[1:-1], np.repeat(falling, 2)
+
+    traces = [
+        Trace(LABELS[name], *steps(week.pst.column(name, phase)), "line", colour)
+        for name, colour in colours.items()
+    ]
+    if week.total("judged_high"):
+        traces.append(_band(week, *map(steps, week.pst.bounds("judged", phase))))
     return plot(
         f"Exceedance{on_phase(phase)}",
         Axis("Share of valid intervals above this level, %", 0, 100),
@@ -125,6 +139,9 @@ def _impedance(week: Week) -> Markup:
                 f"Uncertainty of {label}", *_timed(table, ohm - spread_ohm), "band", colour, upper
             )
         )
+    for label, name, colour in (("X", "x0_ohm", BLUE), ("R", "r0_ohm", ORANGE)):
+        zero = _timed(table, table.column(name, phase))
+        lines.append(Trace(f"{label}, zero sequence", *zero, "line", colour))
     lowest = float(np.nanmin([r_ohm, x_ohm], initial=0))
     axis = Axis("Ω", low=lowest)
     return plot("Supply impedance", _time_axis(week), axis, lines + bands, wide=True)

@@ -5,7 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from flickerd.assess.report.wording import against, counted, exactly, number, on_phase, utc
+from flickerd.assess.report import wording
 
 _ENVIRONMENT = Environment(
     loader=PackageLoader("flickerd.assess.report", "templates"),
@@ -14,9 +14,8 @@ _ENVIRONMENT = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_ENVIRONMENT.filters.update(
-    number=number, against=against, utc=utc, counted=counted, exactly=exactly, on_phase=on_phase
-)
+_FILTERS = "number against bounds percent share_range utc counted exactly on_phase"
+_ENVIRONMENT.filters.update({name: getattr(wording, name) for name in _FILTERS.split()})
 
 
 def render(template: str, /, **context: Any) -> Markup:

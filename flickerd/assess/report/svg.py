@@ -177,6 +177,8 @@ def _path(style: str, x: Floats, y: Floats, upper: Floats, floor: int) -> str:
     if style == "band":
         return "".join(
             f"M{_points(x[part], y[part])} {_points(x[part][::-1], upper[part][::-1])}z"
+            if len(part) > 1
+            else f"M{x[part[0]] - 2:.1f} {y[part[0]]:.1f}h4V{upper[part[0]]:.1f}h-4z"
             for part in parts
         )
     # A value with no neighbour is drawn as a dash.

@@ -3,16 +3,22 @@
 import math
 from datetime import UTC, datetime
 
+from flickerd.assess.weekly import Check, Share
 from flickerd.records import Phase
 
 LABELS = {
     "pst": "Pst",
     "pst_from_rms": "Pst estimated from rms",
     "emission": "Emission",
+    "emission_low": "Emission, lower bound",
+    "emission_high": "Emission, upper bound",
+    "emission_reference": "Emission, reference impedance",
     "background": "Background",
     "tfl": "TFL",
     "dfl": "DFL",
     "referred_emission": "Emission, referred",
+    "referred_emission_low": "Lower bound, referred",
+    "referred_emission_high": "Upper bound, referred",
     "referred_tfl": "TFL, referred",
     "referred_dfl": "DFL, referred",
 }
@@ -29,6 +35,24 @@ def against(value: float | None, limit: float) -> str:
             if (round(value, decimals) > limit) == (value > limit):
                 return number(value, decimals)
     return number(value)
+
+
+def bounds(check: Check) -> str:
+    """The range of a checked level, or nothing if it has none."""
+    ends = [against(end, check.limit) for end in (check.low, check.high)]
+    return " to ".join(ends) if check.low < check.high else ""
+
+
+def percent(share: float) -> str:
+    if 0.01 <= share <= 0.99:
+        return f"{share * 100:.0f} %"
+    return "under 1 %" if share < 0.01 else "over 99 %"
+
+
+def share_range(share: Share) -> str:
+    """Rounded outward, or nothing if the share has no bounds."""
+    low, high = math.floor(100 * share.low), math.ceil(100 * share.high)
+    return f"{low} to {high} %" if share.low < share.high else ""
 
 
 def exactly(limit: float) -> str:
