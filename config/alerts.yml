@@ -58,6 +58,7 @@ groups:
           summary: "{{ $labels.site }}/{{ $labels.point }} keeps losing samples. Check the USB link."
 
       # Limits apply to weekly percentiles: this is an early sign, and `flickerd report` is the verdict.
+      # For an allocation it goes by the estimate. The quantities emission_low and emission_high say how sure that is.
       - alert: FlickerOverLongTermLimit
         expr: >
           (flickerd_long_term > ignoring (phase) group_left () flickerd_long_term_limit)

@@ -1,5 +1,6 @@
 """What the commands share in printing: safe text, a pipe that may close, a progress bar."""
 
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-    from flickerd.records import Impedance
+    from flickerd.records import Flicker, Impedance, Plt
 
 
 def printable(text: str) -> str:
@@ -23,6 +24,22 @@ def impedance(z: "Impedance", digits: int) -> str | None:
         return None
     within = "" if z.uncertainty_pct is None else f" ± {z.uncertainty_pct:.2g} %"
     return f"{z.r_ohm:.{digits}g} + j{z.x_ohm:.{digits}g} Ω{within}"
+
+
+def bounds(record: "Flicker | Plt") -> str:
+    """The emission's bounds, rounded outward; or nothing."""
+    low, high = record.emission_low, record.emission_high
+    if low is None or high is None or not math.isfinite(low + high):
+        return ""
+    decimals = 2 if high <= 9.99 else 1
+    scale = 10**decimals
+    low, high = math.floor(low * scale + 1e-9) / scale, math.ceil(high * scale - 1e-9) / scale
+    return f"{low:.{decimals}f}-{high:.{decimals}f}"
+
+
+def direction(record: "Flicker") -> str | None:
+    """A record with an emission has no direction only when its bounds allow the opposite."""
+    return record.direction or (None if record.emission_high is None else "undecided")
 
 
 @contextmanager

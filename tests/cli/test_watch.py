@@ -10,6 +10,7 @@ import pytest
 from rich.console import Console
 
 from flickerd.cli.watch import screen as watch_screen
+from flickerd.cli.watch.lines import PlainLines
 from flickerd.cli.watch.screen import Screen
 from flickerd.records import Impedance, Live, Plt
 from tests.support.outputs import INTERVAL, START, Station, event, flicker, outputs_config, status
@@ -60,6 +61,16 @@ def test_one_point_shows_everything():
     ):
         assert part in text
     assert "00:10 furnace1 1.25 1.11 0.92 0.93 0.54 downstream dip, fast" in " ".join(text.split())
+
+
+def test_bounds_stand_beside_the_emission_and_a_null_direction_is_undecided(capsys):
+    results = RESULTS | {"direction": None, "emission_low": 0.4, "emission_high": 1.2}
+    record = flicker(0, "steelworks", phase="ca", cautions=["impedance_unsettled"], **results)
+    assert "s ca 1.25 1.11 0.92 0.93 (0.40-1.20) 0.54 undecided Z?" in " ".join(
+        drawn([record]).split()
+    )
+    PlainLines().add(record)
+    assert "0.93 (0.40-1.20)  background 0.54  direction undecided" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("phases", [[None], ["a", "b", "c", "positive"]])

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from rich import box
 from rich.table import Table
 
-from flickerd.cli._terminal import impedance, printable, show, write
+from flickerd.cli._terminal import bounds, direction, impedance, printable, show, write
 from flickerd.records import Caution, Event, Flicker, Plt, Record, Spectrum
 
 _TITLES = {
@@ -15,14 +15,19 @@ _TITLES = {
     "event": "Events",
 }
 _PAGE_ROWS = 2000
+# More columns than this stand one space apart, not two.
+_ROOMY_COLUMNS = 9
 _TEXT_COLUMNS = ("UTC", "Ph", "From", "Flags", "Kind", "Details")
-_DIRECTIONS = {"downstream": "load", "upstream": "grid"}
+_DIRECTIONS = {"downstream": "load", "upstream": "grid", "undecided": "?"}
 _CAUTIONS = {Caution.IMPEDANCE_UNSETTLED: "Z?", Caution.FAST_FLUCTUATION: "fast"}
 _LEGEND = {
     "Emis": "Emis: this load's own flicker. Bkgd: everyone else's. From: where it comes from.",
+    "Bounds": "Bounds: the true Emis is between them 19 times in 20.",
+    "Ref": "Ref: Emis through the impedance that the allocation was agreed for.",
+    "?": "?: undecided, since the bounds allow either side.",
     "Pst~": "Pst~: Pst estimated from the rms log.",
     "Plt~": "Plt~: Plt estimated from the rms log.",
-    "Z?": "Z?: the impedance is unsettled, and so are DFL, Emis and Bkgd.",
+    "Z?": "Z?: the impedance is unsettled, and so is DFL. Any bounds allow for that.",
     "fast": "fast: too quick for TFL and DFL; trust Pst and Emis.",
 }
 
@@ -71,9 +76,10 @@ class Tables:
 
 def _show(heading: str, rows: list[tuple[str, dict[str, str]]], last_line: str | None) -> bool:
     names = [name for name in rows[0][1] if any(cells[name] for _, cells in rows)]
+    padding = 0, int(len(names) <= _ROOMY_COLUMNS), 0, 0
     reading = True
     for day in dict.fromkeys(day for day, _ in rows):
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=padding)
         for name in names:
             table.add_column(
                 name,
@@ -84,7 +90,8 @@ def _show(heading: str, rows: list[tuple[str, dict[str, str]]], last_line: str |
         for cells in (cells for its_day, cells in rows if its_day == day):
             table.add_row(*(cells[name] for name in names))
         reading = show(f"\n{heading}, {day}") and show(table) and reading
-    used = {*names, *(word for _, cells in rows for word in cells.get("Flags", "").split())}
+    words = " ".join(cells.get(name, "") for _, cells in rows for name in ("From", "Flags"))
+    used = {*names, *words.split()}
     notes = [text for word, text in _LEGEND.items() if word in used] + [last_line or ""]
     return all(show(note) for note in notes if note) and reading
 
@@ -107,26 +114,28 @@ def _cells(record: Record) -> dict[str, str]:
     assert isinstance(record, Flicker | Plt | Spectrum)
     if isinstance(record, Spectrum):
         values = {
-            "Dominant Hz": record.dominant_hz,
-            "Pst scaled": record.pst_scaled,
-            "Pst modelled": record.pst_modelled,
+            "Dominant Hz": _number(record.dominant_hz),
+            "Pst scaled": _number(record.pst_scaled),
+            "Pst modelled": _number(record.pst_modelled),
         }
     else:
         term = "Pst" if isinstance(record, Flicker) else "Plt"
         values = {
-            term: record.pst,
-            f"{term}~": record.pst_from_rms,
-            "TFL": record.tfl,
-            "DFL": record.dfl,
-            "Emis": record.emission,
-            "Bkgd": record.background,
+            term: _number(record.pst),
+            f"{term}~": _number(record.pst_from_rms),
+            "TFL": _number(record.tfl),
+            "DFL": _number(record.dfl),
+            "Emis": _number(record.emission),
+            "Bounds": bounds(record),
+            "Ref": _number(record.emission_reference),
+            "Bkgd": _number(record.background),
         }
-    direction = getattr(record, "direction", None) or ""
+    source = (direction(record) or "") if isinstance(record, Flicker) else ""
     cautions = [_CAUTIONS.get(caution, caution) for caution in getattr(record, "cautions", [])]
     return {
         "UTC": f"{record.start:%H:%M}-{record.end:%H:%M}",
         "Ph": phase,
-        **{name: _number(value) for name, value in values.items()},
-        "From": _DIRECTIONS.get(direction, direction),
+        **values,
+        "From": _DIRECTIONS.get(source, source),
         "Flags": " ".join(record.flags + cautions),
     }

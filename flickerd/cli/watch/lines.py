@@ -6,7 +6,7 @@ import time
 from collections.abc import Collection
 
 from flickerd.cli import _terminal
-from flickerd.cli._terminal import printable
+from flickerd.cli._terminal import bounds, direction, printable
 from flickerd.records import Event, Flicker, Impedance, Live, Plt, Record, Status
 
 LEVELS_EVERY_S = 10.0
@@ -107,15 +107,18 @@ class PlainLines(Lines):
 
 
 def _result(record: Flicker | Plt) -> str:
+    ends = bounds(record)
     parts = [
         f"{'Pst' if isinstance(record, Flicker) else 'long-term: Plt'} {number(record.pst)}",
         f"TFL {number(record.tfl)}",
         f"DFL {number(record.dfl)}",
-        f"emission {number(record.emission)}",
+        f"emission {number(record.emission)}" + (f" ({ends})" if ends else ""),
         f"background {number(record.background)}",
     ]
-    if isinstance(record, Flicker) and record.direction:
-        parts.append(f"direction {record.direction}")
+    if record.emission_reference is not None:
+        parts.append(f"reference emission {number(record.emission_reference)}")
+    if isinstance(record, Flicker) and direction(record):
+        parts.append(f"direction {direction(record)}")
     for name, words in (("flags", record.flags), ("cautions", record.cautions)):
         if words:
             parts.append(f"{name} {','.join(words)}")

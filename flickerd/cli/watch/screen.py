@@ -9,7 +9,7 @@ from rich.console import Console, Group
 from rich.live import Live as LiveDisplay
 from rich.text import Text
 
-from flickerd.cli._terminal import printable
+from flickerd.cli._terminal import bounds, direction, printable
 from flickerd.cli.watch import lines as words
 from flickerd.cli.watch.lines import label, number, quantity
 from flickerd.records import Caution, Event, Flicker, Live, Plt, Record, Status
@@ -22,10 +22,10 @@ TRACE_ROWS = 4
 NAME_WIDTH = 12
 # Worst first.
 STATE_STYLES = {"degraded": "red", "starting": "yellow", "settling": "yellow", "measuring": "green"}
-VALUE_HEADINGS = ("Pst", "TFL", "DFL", "Emission", "Backgr")
+VALUE_HEADINGS = ("Pst", "TFL", "DFL", "Emis (bounds)", "Bkgd")
 RESULT_HEADINGS = ("<End", "<Point", *VALUE_HEADINGS, "<Direction", "<Flags")
 SHORT_CAUTIONS: dict[str, str] = {
-    Caution.IMPEDANCE_UNSETTLED: "Z unsettled",
+    Caution.IMPEDANCE_UNSETTLED: "Z?",
     Caution.FAST_FLUCTUATION: "fast",
 }
 
@@ -171,11 +171,12 @@ class Screen:
 
 
 def _result(record: Flicker | Plt) -> list[str]:
-    values = record.pst, record.tfl, record.dfl, record.emission, record.background
-    direction = record.direction if isinstance(record, Flicker) else "(2 h, Plt)"
+    values = map(number, (record.pst, record.tfl, record.dfl))
+    emission = number(record.emission) + (f" ({ends})" if (ends := bounds(record)) else "")
+    source = direction(record) if isinstance(record, Flicker) else "(2 h, Plt)"
     notes = record.flags + [SHORT_CAUTIONS.get(word, word) for word in record.cautions]
-    cells = [f"{record.end:%H:%M}", _name(record), *map(number, values)]
-    return [*cells, direction or words.NOTHING, ", ".join(notes)]
+    cells = [f"{record.end:%H:%M}", _name(record), *values, emission, number(record.background)]
+    return [*cells, source or words.NOTHING, ", ".join(notes)]
 
 
 def _levels(lives: Sequence[Live]) -> list[Text]:

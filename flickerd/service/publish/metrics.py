@@ -16,7 +16,16 @@ from flickerd.service.publish.security import cannot_listen, host_and_port
 
 MAX_CONNECTIONS = 16
 CONNECTION_TIMEOUT_S = 10
-SEVERITIES = ("pst", "tfl", "dfl", "emission", "background")
+SEVERITIES = (
+    "pst",
+    "tfl",
+    "dfl",
+    "emission",
+    "emission_low",
+    "emission_high",
+    "emission_reference",
+    "background",
+)
 HELP = {
     "state": "1 for the point's present state",
     "warnings": "Warnings in the point's status",
@@ -101,8 +110,9 @@ class Metrics:
                 yield f"{name}_age_seconds", labels, time.monotonic() - heard
             yield "short_term_limit", {**labels, "quantity": "pst"}, limits.bus_pst
             yield "long_term_limit", {**labels, "quantity": "pst"}, limits.bus_plt
-            yield "short_term_limit", {**labels, "quantity": "emission"}, limits.emission_pst
-            yield "long_term_limit", {**labels, "quantity": "emission"}, limits.emission_plt
+            own = "emission_reference" if point.thevenin.reference_ohm else "emission"
+            yield "short_term_limit", {**labels, "quantity": own}, limits.emission_pst
+            yield "long_term_limit", {**labels, "quantity": own}, limits.emission_plt
         for (name, kind), count in self._events.items():
             yield "events_total", {"point": name, "kind": kind}, count
         for record in self._newest.values():

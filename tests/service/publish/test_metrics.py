@@ -62,6 +62,21 @@ def test_a_scrape_gives_the_newest_status_results_and_limits(tmp_path):
     assert values("short_term_limit") == [0.9]
 
 
+def test_the_bounds_are_given_and_the_allocation_follows_the_reference(tmp_path):
+    address = unused_address()
+    point = {"limits": {"emission_pst": 0.4}, "thevenin": {"reference_ohm": [1, 4]}}
+    point |= {"i": {"channel": "Dev1/ai2", "scale": 400}}
+    levels = {"emission_low": 0.3, "emission_high": 0.7, "emission_reference": 0.45}
+    with Station(outputs_config(tmp_path, point=point, metrics={"bind": address})) as station:
+        station.send(flicker(phase="ab", emission=0.5, **levels))
+        station.call(lambda outputs: None)
+        values = scrape(address)
+    for quantity, level in levels.items():
+        assert values("short_term", phase="ab", quantity=quantity) == [level]
+    assert values("short_term_limit", quantity="emission_reference") == [0.4]
+    assert values("short_term_limit", quantity="emission") == []
+
+
 def test_a_metrics_port_in_use_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         config = outputs_config(tmp_path, metrics={"bind": f"127.0.0.1:{taken.getsockname()[1]}"})
