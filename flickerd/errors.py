@@ -7,7 +7,8 @@ import re
 
 _SETTING = re.compile(
     r"`(v1|v2|i|p|q|rms|start|rate_hz|mains_hz|lamp_v|nominal_v|base_va|thevenin|initial_ohm"
-    r"|impedance_ohm|settle_s|config|point|topics|report|limits|since|until|out)`"
+    r"|reference_ohm|connection|exports|settle_s|config|point|topics|report|limits|since|until"
+    r"|out|impedance_ohm)`"
 )
 
 

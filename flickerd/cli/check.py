@@ -52,10 +52,13 @@ def _print(*lines: str) -> None:
 
 
 def _warnings(config: "Config") -> Iterator[str]:
+    from flickerd.config.schema import VOLTAGE_RATIO
+
     if config.clock.start:
         yield "clock.start is set, so records will not carry the real time. It is for simulation."
     for point in config.point:
-        swell_v = math.sqrt(2) * point.nominal_v * point.events.swell_pct / 100
+        input_v = point.nominal_v * VOLTAGE_RATIO[point.connection]
+        swell_v = math.sqrt(2) * input_v * point.events.swell_pct / 100
         if any(swell_v > abs(c.scale) * config.card_of(point).range_v for c in point.v2 + point.v1):
             yield (
                 f"{point.name}: a voltage would clip before it counts as a swell. Correct the "
@@ -95,7 +98,7 @@ def _check_cards(config: "Config") -> None:
 
 
 def _table(found: "PointSurvey") -> Iterator[str]:
-    from flickerd.measure.checks.wiring import is_idle
+    from flickerd.measure.checks.survey import is_idle
 
     frequency_hz, settings = found.survey.frequency_hz, found.settings
     mains = f"{frequency_hz:.2f} Hz" if frequency_hz else "no mains voltage"
@@ -104,7 +107,7 @@ def _table(found: "PointSurvey") -> Iterator[str]:
     for level, channel in zip(found.survey.levels, found.point.channels, strict=True):
         is_current = level.name.startswith("i")
         if not is_current:
-            note = f"{100 * level.rms / settings.nominal_v:.1f} % of nominal"
+            note = f"{100 * level.rms / settings.input_v:.1f} % of nominal"
         elif is_idle(level, settings):
             note = "idle or not connected: check again under load"
         else:

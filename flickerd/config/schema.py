@@ -1,5 +1,6 @@
 """The schema of the configuration file. `load` reads a file into it."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -8,6 +9,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, 
 from flickerd.config.values import (
     AnyCase,
     Conflict,
+    Connection,
+    Delay,
     DeviceName,
     Endpoint,
     FilePath,
@@ -18,6 +21,7 @@ from flickerd.config.values import (
     MainsHz,
     Moment,
     NonNegative,
+    NonZeroOhms,
     Number,
     Numeric,
     PointName,
@@ -31,6 +35,8 @@ Method = Literal["regression", "threshold", "fixed"]
 SpectrumPart = Literal["interharmonics", "groups", "histograms", "envelope", "legacy"]
 Preset = Literal["lv", "mv", "hv", "ehv", "en50160"]
 
+# The voltage that a connection measures, for each volt from line to neutral.
+VOLTAGE_RATIO: dict[Connection, float] = {"wye": 1.0, "delta": math.sqrt(3)}
 MIN_RATE_HZ = 400
 # The USB-6356's fastest sample clock.
 MAX_RATE_HZ = 1_250_000
@@ -106,6 +112,7 @@ class Card(Section):
 class Channel(Section):
     channel: InputChannel = Field(description='An analog input, such as "Dev1/ai0"')
     scale: Scale = Field(description="Primary units per card volt; negative reverses the sign")
+    delay_us: Delay = Field(default=0, description="How late its transducer or module is")
 
     @property
     def device(self) -> str:
@@ -133,7 +140,7 @@ class Thevenin(Section):
     initial_ohm: tuple[NonNegative, NonNegative] | None = Field(
         default=None, description="[R, X] of the supply, seen from v2"
     )
-    reference_ohm: tuple[NonNegative, NonNegative] | None = Field(
+    reference_ohm: NonZeroOhms | None = Field(
         default=None, description="[R, X] that the allocation was agreed for"
     )
     threshold_pu: Positive = Field(
@@ -223,6 +230,10 @@ class Point(Section):
     name: PointName = Field(description="The load's name in every record")
     nominal_v: Positive = Field(description="Nominal rms volts, line to neutral")
     base_va: Positive | None = Field(default=None, description="The per-unit base, for each phase")
+    connection: Connection = Field(
+        default="wye", description='"wye" for voltages to neutral, or "delta" for line to line'
+    )
+    exports: StrictBool = Field(default=False, description="Power may flow out of the load")
     v1: Phases = Field(default=(), description="The voltage on the supply side of the feeder")
     v2: Phases = Field(description='The load\'s voltage: { channel = "Dev1/ai1", scale = 15000 }')
     i: Phases = Field(default=(), description="The current into the load")
@@ -246,17 +257,26 @@ class Point(Section):
 
     @model_validator(mode="after")
     def _has_one_or_three_phases(self) -> Self:
-        if len(self.v2) not in (1, 3):
+        delta, count = self.connection == "delta", len(self.v2)
+        if delta and count not in (1, 2, 3):
+            raise Conflict(f"has {count} channels; give AB, BC and optionally CA", "v2")
+        if not delta and count not in (1, 3):
             raise Conflict(
-                f"has {len(self.v2)} channels; give one, or three for three phases", "v2"
+                f"has {count} channels; give one, or three for three phases; "
+                'or for voltages between lines, set connection = "delta"',
+                "v2",
             )
-        for role, channels in (("i", self.i), ("v1", self.v1)):
-            if len(channels) not in (0, len(self.v2)):
-                raise Conflict(
-                    f"has {len(channels)} and v2 has {len(self.v2)} channels; "
-                    "give each the same phases",
-                    role,
-                )
+        if delta and count == 1 and self.i:
+            raise Conflict(
+                "cannot be paired with one line-to-line voltage; give v2 as AB and BC, "
+                "and i as A and C, or remove i",
+                "i",
+            )
+        three_wire = delta and count > 1
+        for role, channels, two in (("i", self.i, "A and C"), ("v1", self.v1, "AB and BC")):
+            if len(channels) not in ((0, 2, 3) if three_wire else (0, count)):
+                fix = f"give {two}, or all three" if three_wire else "give each the same phases"
+                raise Conflict(f"has {len(channels)} and v2 has {count} channels; {fix}", role)
         names = [channel.channel for channel in self.channels]
         if (repeat := _first_repeat([name.lower() for name in names])) is not None:
             raise Conflict(f"uses {names[repeat]} twice; give each signal its own input")
@@ -274,6 +294,8 @@ class Point(Section):
             raise Conflict("is zero, which hides the load's flicker", "thevenin", "initial_ohm")
         if fault == "no base":
             raise Conflict('is missing; method "threshold" needs it for threshold_pu', "base_va")
+        if self.thevenin.reference_ohm and not self.i:
+            raise Conflict("needs the current; add i, or remove it", "thevenin", "reference_ohm")
         return self
 
 

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, ValidationInfo
 from pydantic.types import GetPydanticSchema
@@ -18,6 +18,8 @@ DEVICE_SERVER_PORT = 31763
 MAX_NAME_LENGTH = 100
 # Far beyond any real quantity, and small enough that its powers stay finite.
 LARGEST = 1e12
+# A quarter of a cycle at 50 Hz. More than this is a wrong phase, or a wrong unit.
+MAX_DELAY_US = 5000
 
 _DEVICE = r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}"
 _ADDRESS = re.compile(r"(?P<host>\[[^\]]+\]|[A-Za-z0-9_.-]{1,253}|\*)(:(?P<port>[0-9]{1,5}|\*))?")
@@ -73,6 +75,16 @@ def _scale(value: float) -> float:
     if not 1 / LARGEST <= abs(value) <= LARGEST:
         raise ValueError("must be the volts or amperes that give 1 V at the card, and cannot be 0")
     return value
+
+
+def _connection(value: Any) -> Any:
+    return "wye" if _word(value) == "star" else _word(value)
+
+
+def _impedance(ohms: tuple[float, float]) -> tuple[float, float]:
+    if not any(ohms):
+        raise ValueError("cannot be zero, which would hide the load's flicker")
+    return ohms
 
 
 def _host_and_port(address: str, example: str) -> tuple[str, str | None]:
@@ -160,6 +172,9 @@ NonNegative = Annotated[float, Field(ge=0, le=LARGEST), Numeric]
 MainsHz = Annotated[int, one_of(50, 60), Numeric]
 LampV = Annotated[int, one_of(120, 230), Numeric]
 Scale = Annotated[float, Numeric, AfterValidator(_scale)]
+Delay = Annotated[float, Field(ge=-MAX_DELAY_US, le=MAX_DELAY_US), Numeric]
+Connection = Annotated[Literal["wye", "delta"], BeforeValidator(_connection)]
+NonZeroOhms = Annotated[tuple[NonNegative, NonNegative], AfterValidator(_impedance)]
 Text = Annotated[str, AfterValidator(_text)]
 PointName = Annotated[Text, AfterValidator(_point_name)]
 DeviceName = Annotated[_Trimmed, AfterValidator(_device)]

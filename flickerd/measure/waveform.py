@@ -1,8 +1,8 @@
 """The signal path for waveforms.
 
 samples → checks
-    └→ working rate → cycles → attribution → power flow ┐
-                         └→ squares ────────────────────┴→ flickermeter
+    └→ working rate → delays → equivalent star → cycles → attribution → power flow ┐
+                                                    └→ squares ────────────────────┴→ flickermeter
 """
 
 import math
@@ -18,13 +18,14 @@ from flickerd.measure.attribution.feeder import LineFit
 from flickerd.measure.chain import Chain, ChainOutput, Measured, PhaseFields
 from flickerd.measure.checks.screening import Screening
 from flickerd.measure.dsp.cycles import CycleMeter, WholeCycles
-from flickerd.measure.dsp.fir import Differentiator, RateChange
+from flickerd.measure.dsp.fir import Aligner, Differentiator, Fir, RateChange
 from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.dsp.phasors import Phasors, positive_sequence
+from flickerd.measure.dsp.star import to_star
 from flickerd.measure.flicker.flickermeter import Flickermeter, pinst_hz
 from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.intervals.live import LiveSecond, cycle_records
-from flickerd.measure.settings import MeterSettings
+from flickerd.measure.settings import ROLES, MeterSettings
 from flickerd.measure.spectrum import SpectrumMeter
 from flickerd.records import Caution, Cycles, Flicker, Record, Spectrum
 
@@ -43,17 +44,21 @@ class WaveformChain(Chain):
         super().__init__(settings)
         phases, names = settings.phases, len(settings.phase_names)
         i, v1 = phases * settings.has_i, phases * settings.has_v1
-        self.inputs = RowLayout(v2=phases, i=i, v1=v1)
-        # At the working rate there is also d = (di/dt)/ω.
-        self._signals = RowLayout(v2=phases, i=i, v1=v1, d=i)
+        self.inputs = RowLayout(**{role: len(settings.wired(role)) for role in ROLES})
+        # At the working rate there are also a delta point's line currents, and d = (di/dt)/ω.
+        self._signals = RowLayout(v2=phases, i=i, v1=v1, lines=i * settings.three_wire, d=i)
         self.metered = RowLayout(
             pst=phases, pst_i=i, pst_v1=v1, pst_drop=v1, tfl=names, dfl=names * settings.has_i
         )
+        # For each phase name. The positive sequence stays line to neutral.
+        self._ratios = np.where(np.arange(names) < phases, settings.voltage_ratio, 1)[:, None]
         self._change = _to_working_rate(settings)
         self._rate_hz = settings.rate_hz / self._change.inputs_each
         self.pinst_hz = pinst_hz(self._rate_hz, settings.mains_hz)
         self._delay = self._change.delay
         self._delay += Differentiator.HALF * self._change.inputs_each * settings.has_i
+        if aligner := _aligner(settings, self._rate_hz):
+            self._delay += aligner.delay * self._change.inputs_each
         self.lag = round(self._delay + _CYCLES_BEHIND * settings.rate_hz / settings.mains_hz)
 
         self._screening = Screening(settings)
@@ -63,6 +68,8 @@ class WaveformChain(Chain):
         self._attribution = None
         if settings.has_i:
             filtered = self._change != (1, 1)
+            if saved and saved.get("wiring", {}) != _wiring(settings):
+                saved = None
             self._attribution = Attribution(settings, self._signals, self._rate_hz, filtered, saved)
         spectra = phases if settings.spectrum_parts else 0
         self._spectra = [SpectrumMeter(settings, self._rate_hz) for _ in range(spectra)]
@@ -76,7 +83,8 @@ class WaveformChain(Chain):
     ) -> ChainOutput:
         ended = self._screening.push(samples, first, timebase.utc_ns)
         ongoing = self._screening.ongoing(timebase.utc_ns)
-        filters = self._filters = self._filters or _Filters(self._settings, self._change, first)
+        filters = self._filters or _Filters(self._settings, self._signals, self._change, first)
+        self._filters = filters
         cycles, windowed = filters.push(samples)
 
         def utc_ns(position: float) -> int:
@@ -86,7 +94,7 @@ class WaveformChain(Chain):
 
         if self._attribution and "v1" in self._signals:
             phasors = self._signals.views(windowed.values)
-            self._line.add(**{name: positive_sequence(p) for name, p in phasors.items()})
+            self._line.add(*(positive_sequence(phasors[name]) for name in ("v2", "i", "v1", "d")))
         if cycles is None:
             return ChainOutput(None, ended, ongoing)
 
@@ -100,7 +108,7 @@ class WaveformChain(Chain):
             values,
             solved,
             filters.flickermeter.push_squared(self._squares(cycles, values)),
-            dip_rms=cycles.refreshed_rms[self._signals["v2"]],
+            dip_rms=cycles.refreshed_rms[self._signals["v2"]] * self._settings.voltage_ratio,
             dip_ns=lambda half: utc_ns((edges[(half + 1) // 2] + edges[half // 2 + 1]) / 2),
             span=edges[-1] - edges[0],
             rate_hz=self._rate_hz * timebase.rate_hz / self._settings.rate_hz,
@@ -157,7 +165,8 @@ class WaveformChain(Chain):
         return second.records(end_ns, so_far, **shared) if second else ()
 
     def save(self) -> dict[str, Any] | None:
-        return self._attribution.save() if self._attribution else None
+        saved = self._attribution.save() if self._attribution else None
+        return saved and {**saved, "wiring": _wiring(self._settings)}
 
     def _restart(self, skipped_s: float) -> None:
         if self._attribution:
@@ -170,8 +179,9 @@ class WaveformChain(Chain):
     def _per_cycle(
         self, cycles: WholeCycles, z_ohm: Complexes | None, equivalent: EquivalentVoltage
     ) -> tuple[dict[str, Floats], bool]:
-        """As `Measured.per_cycle` and `Measured.solved`."""
-        values = {f"{name}_rms": rms for name, rms in self._signals.views(cycles.rms).items()}
+        """As `Measured.per_cycle` and `Measured.solved`. Levels are those on the wires."""
+        ratio, rms = self._settings.voltage_ratio, self._as_wired(cycles.rms)
+        values = {f"{name}_rms": rms[name] * (1 if name == "i" else ratio) for name in rms}
         phasors = self._signals.views(cycles.phasors)
         for name, rows in phasors.items() if self._settings.phases > 1 else ():
             positive = positive_sequence(rows)
@@ -182,13 +192,21 @@ class WaveformChain(Chain):
             s_va = phasors["v2"] * phasors["i"].conj()
             values["p_w"], values["q_var"] = s_va.real, s_va.imag
             values["equivalent_v"], solved = equivalent.push(z_ohm, s_va)
+            values["equivalent_v"] = values["equivalent_v"] * self._ratios
         return values, solved
+
+    def _as_wired(self, rows: Floats) -> dict[str, Floats]:
+        """The rows of v2, i and v1, with a delta point's line currents in place of the star's."""
+        views = self._signals.views(rows)
+        if "lines" in views:
+            views["i"] = views.pop("lines")
+        return views
 
     def _squares(self, cycles: WholeCycles, values: dict[str, Floats]) -> Floats:
         """Block 2 for every metered signal. TFL and DFL hold each cycle's value through it."""
         rows, signals, samples = self.metered, self._signals, cycles.samples
         squares = np.empty((rows.size, samples.shape[1]))
-        for name, squared in signals.views(cycles.squared).items():
+        for name, squared in self._as_wired(cycles.squared).items():
             squares[rows[_FIELD_OF_SIGNAL[name]]] = squared
         if "v1" in signals:
             drop = samples[signals["v1"]] - samples[signals["v2"]]
@@ -200,7 +218,7 @@ class WaveformChain(Chain):
 
     def _feed_spectra(self, cycles: WholeCycles, starts: Floats, pinst: dict[str, Floats]) -> None:
         for phase, meter in enumerate(self._spectra):
-            v2 = cycles.samples[self._signals["v2"]][phase]
+            v2 = cycles.samples[self._signals["v2"]][phase] * self._settings.voltage_ratio
             by_signal = {
                 name: pinst[f][phase] for name, f in _FIELD_OF_SIGNAL.items() if f in pinst
             }
@@ -210,16 +228,21 @@ class WaveformChain(Chain):
 class _Filters:
     """Everything that starts afresh with a run, or after a disturbance, at sample `first`."""
 
-    def __init__(self, settings: MeterSettings, change: RateChange, first: int) -> None:
+    def __init__(
+        self, settings: MeterSettings, signals: RowLayout, change: RateChange, first: int
+    ) -> None:
         rate_hz, mains_hz = settings.rate_hz / change.inputs_each, settings.mains_hz
-        self._settings, self.first = settings, first
+        self._i, self.first = signals.get("i"), first
         # The samples pushed; and where the first whole cycle began, at the working rate.
         self.count = self.origin = 0
-        self._stages = change.stages()
+        aligner = _aligner(settings, rate_hz)
+        self._stages: list[Fir | Aligner] = [*change.stages(), *([aligner] if aligner else [])]
+        self._star = to_star(settings) if settings.connection == "delta" else None
         self._derivative = Differentiator(rate_hz / (math.tau * mains_hz))
-        self._undifferentiated = np.empty((settings.rows, 0))
-        phasor_rows = settings.i.stop if settings.has_i or settings.phases > 1 else 0
-        self._cycles = CycleMeter(rate_hz, mains_hz, settings.phases, settings.rows, phasor_rows)
+        rows = signals.size - settings.phases * settings.has_i
+        self._undifferentiated = np.empty((rows, 0))
+        phasor_rows = self._i.stop if self._i else settings.phases * (settings.phases > 1)
+        self._cycles = CycleMeter(rate_hz, mains_hz, settings.phases, rows, phasor_rows)
         self.equivalent = EquivalentVoltage(settings.nominal_v, mains_hz, len(settings.phase_names))
         self.flickermeter = Flickermeter(rate_hz, mains_hz, settings.lamp_v)
         self._last_pinst = np.full((settings.phases, 1), np.nan)
@@ -228,7 +251,9 @@ class _Filters:
         self.count += samples.shape[1]
         for stage in self._stages:
             samples = stage.push(samples)
-        if self._settings.has_i:
+        if self._star is not None:
+            samples = self._star @ samples
+        if self._i:
             samples = self._with_derivative(samples)
         cycles, windowed = self._cycles.push(samples)
         if cycles and not self.origin:
@@ -244,13 +269,27 @@ class _Filters:
 
     def _with_derivative(self, samples: Floats) -> Floats:
         held = self._undifferentiated.shape[1]
-        derivative = self._derivative.push(samples[self._settings.i])
+        derivative = self._derivative.push(samples[self._i])
         count, rows, half = derivative.shape[1], len(samples), Differentiator.HALF
         joined = np.empty((rows + len(derivative), held + samples.shape[1]))
         joined[:rows, :held], joined[:rows, held:] = self._undifferentiated, samples
         joined[rows:, half : half + count] = derivative
         self._undifferentiated = joined[:rows, count:].copy()
         return joined[:, half : half + count]
+
+
+def _aligner(settings: MeterSettings, rate_hz: float) -> Aligner | None:
+    late = [delay_us * rate_hz / 1e6 for delay_us in settings.delays_us]
+    return Aligner(late) if any(late) else None
+
+
+def _wiring(settings: MeterSettings) -> dict[str, Any]:
+    """What a measured impedance depends on besides the scales, where it is not the default."""
+    delays_us = settings.delays_us[: settings.i.stop]
+    wiring: dict[str, Any] = {"delays_us": list(delays_us)} if any(delays_us) else {}
+    return wiring | (
+        {"delta": settings.row_names[: settings.i.stop]} if settings.three_wire else {}
+    )
 
 
 def _to_working_rate(settings: MeterSettings) -> RateChange:

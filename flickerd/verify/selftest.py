@@ -12,7 +12,7 @@ import numpy as np
 from flickerd._base.blocks import Floats
 from flickerd.config.schema import Card, Grid
 from flickerd.errors import FlickerdError, InputError
-from flickerd.measure.checks.wiring import survey
+from flickerd.measure.checks.survey import survey
 from flickerd.measure.flicker import iec_tables as iec
 from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings

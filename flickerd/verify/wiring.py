@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flickerd.config.schema import Card, Config, Point
-from flickerd.measure.checks.wiring import WiringReading, problems_in, survey
+from flickerd.measure.checks.survey import WiringReading, survey
+from flickerd.measure.checks.wiring import problems_in
 from flickerd.measure.settings import MeterSettings
 from flickerd.sources.card.lock import card_lock
 from flickerd.sources.card.reader import CardReader

@@ -8,7 +8,7 @@ from flickerd.cli.check import command
 from flickerd.config.load import load
 from flickerd.errors import FlickerdError, InputError
 from flickerd.sources.card.lock import card_lock
-from tests.support.service import flickerd, point, write_config
+from tests.support.service import flickerd, point, three_wire_point, write_config
 from tests.support.simulator import hwsim_threads
 
 
@@ -78,6 +78,32 @@ def test_swapped_phases_are_named(tmp_path):
     swapped = point(v1=None, v2=[0, 1, 2], i=[3, 5, 4])
     with hwsim_threads("three-phase") as sim, pytest.raises(InputError, match="i are swapped"):
         command(write_config(tmp_path, {"Dev1": sim.address}, [swapped]), card=True)
+
+
+def test_a_three_wire_point_is_checked_between_its_lines(tmp_path, capsys):
+    def check(wired):
+        command(write_config(tmp_path, {"Dev1": sim.address}, [wired], None), card=True)
+        return capsys.readouterr()
+
+    def angle_deg(said):
+        return float(re.search(r"v1 ab +Dev1/ai0 +[\d.]+ V +(\S+)°", said.out)[1])
+
+    with hwsim_threads("three-wire") as sim:
+        said = check(three_wire_point())
+        late = check(three_wire_point().replace("30000", "30000, delay_us = 500", 1))
+        with pytest.raises(InputError, match="i a and i c are swapped"):
+            check(three_wire_point(i=(5, 4)))
+        with pytest.raises(InputError, match="exports"):
+            check(three_wire_point().replace("400", "-400"))
+        assert (
+            "No fault" in check(three_wire_point(more="exports = true").replace("400", "-400")).out
+        )
+    assert "No fault" in said.out
+    assert said.err == ""
+    assert float(re.search(r"v2 bc .* ([\d.]+) % of nominal", said.out)[1]) == pytest.approx(
+        100, 0.03
+    )
+    assert angle_deg(late) - angle_deg(said) == pytest.approx(360 * 60 * 500e-6, abs=0.3)
 
 
 def test_a_card_that_the_service_holds_is_left_alone(tmp_path, sim):

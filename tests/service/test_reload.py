@@ -26,6 +26,13 @@ def test_limits_thresholds_and_log_level_are_taken(tmp_path):
     assert merge(running, new) == (new, [])
 
 
+def test_the_reference_impedance_and_exports_are_taken(tmp_path):
+    running, new = edited(
+        tmp_path, ("[1, 5]", "[1, 5], reference_ohm = [1, 4]"), ("limits", "exports = true\nlimits")
+    )
+    assert merge(running, new) == (new, [])
+
+
 def test_keys_that_need_a_restart_are_named_and_keep_their_old_values(tmp_path):
     running, new = edited(
         tmp_path,

@@ -45,6 +45,12 @@ def point(name="furnace1", device="Dev1", v1=0, v2=1, i=2, more=""):
     return "\n".join([*lines, more, ""])
 
 
+def three_wire_point(i=(4, 5), more=""):
+    """The six inputs of the scenario `three-wire`."""
+    wired = point(v1=[0, 1], v2=[2, 3], i=list(i), more=f'connection = "delta"\n{more}')
+    return wired.replace("15000", "30000")
+
+
 def write_config(directory, servers, points=None, start=START, settle_s=60, more=""):
     """`servers` maps each device to its address, or to None for the local driver."""
     lines = ['site = "north"', "[grid]", "mains_hz = 60", "lamp_v = 120"]

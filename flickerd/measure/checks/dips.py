@@ -44,7 +44,7 @@ class Disturbances:
         self, rms_v: Floats, utc_ns: Callable[[int], int], settings: MeterSettings
     ) -> list[Occurrence]:
         """Those that have ended. `rms_v` is (phases, values), and `utc_ns` dates a column."""
-        limits, percent = settings.events, rms_v * (100 / settings.nominal_v)
+        limits, percent = settings.events, rms_v * (100 / settings.input_v)
         if not percent.size or (
             not self._open and limits.dip_pct <= percent.min() and percent.max() <= limits.swell_pct
         ):

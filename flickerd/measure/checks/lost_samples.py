@@ -39,12 +39,12 @@ class MissedSamples:
     def __init__(self, settings: MeterSettings) -> None:
         rows = range(settings.rows)
         self._order = [*rows[settings.v2], *rows[settings.v1], *rows[settings.i]]
-        self._voltages = settings.phases * (1 + settings.has_v1)
+        self._voltages = settings.rows - len(rows[settings.i])
         self._step_rad = 2 * math.pi * settings.mains_hz / settings.rate_hz
         self._size = round(settings.rate_hz / settings.mains_hz)
         self._fit = sine_fit(self._size, self._step_rad)
         self._is_fast = self._step_rad < splice_test.LARGEST_SMALL_STEP_RAD
-        self._alive_v = _ALIVE * math.sqrt(2) * settings.nominal_v
+        self._alive_v = _ALIVE * math.sqrt(2) * settings.input_v
         # The newest samples, voltages first. The rest are per frame; a phasor's row is a voltage.
         self._samples = np.empty((settings.rows, 0))
         self._phasors = np.empty((self._voltages, 0), np.complex128)

@@ -6,7 +6,8 @@ import numpy as np
 
 from flickerd._base.blocks import Floats
 from flickerd.measure.checks.lost_samples import MissedSamples
-from flickerd.measure.checks.wiring import FULL, wiring_problems
+from flickerd.measure.checks.survey import FULL
+from flickerd.measure.checks.wiring import wiring_problems
 from flickerd.measure.intervals.events import Occurrence, missed_samples
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import EventKind

@@ -1,6 +1,7 @@
-"""Streaming FIR filters: rate changes, the derivative, and reading between samples."""
+"""Streaming FIR filters: rate changes, the derivative, delays, and reading between samples."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -131,13 +132,37 @@ class Differentiator(Fir):
         super().__init__(taps * gain / (taps @ offset))
 
 
+def _windowed_sinc(offsets: Floats) -> Floats:
+    """Taps that read between samples. `offsets` are theirs from that place, along the last axis."""
+    inside = 1 - (offsets / HALF_TAPS) ** 2
+    taps = np.sinc(offsets) * np.i0(_KAISER_BETA * np.sqrt(np.maximum(inside, 0))) * (inside >= 0)
+    return np.asarray(taps / taps.sum(axis=-1, keepdims=True))
+
+
+class Aligner:
+    """Brings into step rows that are each `late` by some samples, whole or not, of either sign.
+
+    As with `Fir`, output k is centred on sample k + `delay`.
+    """
+
+    def __init__(self, late: Sequence[float]) -> None:
+        self.delay = HALF_TAPS + math.ceil(max(map(abs, late)))
+        offsets = np.arange(-self.delay, self.delay + 1.0)
+        self._filters = [
+            (np.flatnonzero(np.equal(late, shift)), Fir(_windowed_sinc(offsets - shift)))
+            for shift in set(late)
+        ]
+        self._order = np.argsort(np.concatenate([rows for rows, _ in self._filters]))
+
+    def push(self, samples: Floats) -> Floats:
+        return np.vstack([fir.push(samples[rows]) for rows, fir in self._filters])[self._order]
+
+
 @cache
 def _taps() -> Floats:
     """One row for each fraction of a sample."""
     fractions = np.arange(_PHASES + 1)[:, None] / _PHASES
-    offsets = np.arange(1 - HALF_TAPS, HALF_TAPS + 1) - fractions
-    taps = np.sinc(offsets) * np.i0(_KAISER_BETA * np.sqrt(1 - (offsets / HALF_TAPS) ** 2))
-    return np.asarray(taps / taps.sum(axis=1, keepdims=True))
+    return _windowed_sinc(np.arange(1 - HALF_TAPS, HALF_TAPS + 1) - fractions)
 
 
 class Sampler:

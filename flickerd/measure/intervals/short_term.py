@@ -113,6 +113,8 @@ class IntervalAccumulator:
             return None
         level = {"pst_i": "i_rms", "pst_v1": "v1_rms"}.get(field, "v2_rms")
         least = _NOISE * settings.base_a if field == "pst_i" else settings.interruption_v
+        if field != "pst_i" and phase == settings.phases:
+            least /= settings.voltage_ratio  # The positive sequence is line to neutral.
         if (self._averages.mean(level, phase) or 0) <= least:
             return None
         return self._classifier.pst(rows.start + phase) if self._solved or field != "dfl" else None

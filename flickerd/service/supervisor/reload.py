@@ -14,6 +14,8 @@ LIVE_KEYS = frozenset(
         "store.retention_days",
         "point.limits",
         "point.events",
+        "point.exports",
+        "point.thevenin.reference_ohm",
         "point.thevenin.threshold_pu",
         "point.thevenin.time_constant_s",
         "point.transfer_coefficient",

@@ -3,7 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from flickerd.measure.checks.wiring import survey, wiring_problems
+from flickerd.measure.checks.survey import survey
+from flickerd.measure.checks.wiring import wiring_problems
 from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support.measuring import settings_for
@@ -129,3 +130,24 @@ def test_the_survey_reads_frequency_size_and_angle():
     assert found.frequency_hz == pytest.approx(59.73, abs=0.01)
     expected = 0.8 * BASE_A * np.exp(-1j * np.radians(37))
     assert found.levels[1].phasor == pytest.approx(expected, rel=0.003)
+
+
+@pytest.mark.parametrize("phases", [1, 3])
+@pytest.mark.parametrize("lag_deg", [-150, 150, 180])
+def test_power_may_flow_out_of_a_point_that_exports(phases, lag_deg):
+    samples = waves(phases, lag_deg)
+    assert ["exports" in each for each in wiring_problems(samples, site(phases))] == [True] * phases
+    assert wiring_problems(samples, site(phases, exports=True)) == []
+
+
+@pytest.mark.parametrize(
+    ("samples", "said"),
+    [
+        (scaled(3, 4, -1, lag_deg=180), "^i b .*reversed"),
+        (waves(3, 180)[[0, 1, 2, 4, 3, 5, 6, 7, 8]], "i are swapped"),
+        (scaled(1, 0, -1, lag_deg=180), "^v1 is reversed, or else v2"),
+    ],
+)
+def test_other_mistakes_are_named_at_a_point_that_exports(samples, said):
+    (problem,) = wiring_problems(samples, site(len(samples) // 3, exports=True))
+    assert re.search(said, problem)
