@@ -116,6 +116,10 @@ def _measure(
     wiring: dict[str, None] = {}
     span_s = 0.0
 
+    def note_wiring(job: Job, meter: Meter) -> None:
+        whose = f"{job.settings.point}: " if options.config else ""
+        wiring.update(dict.fromkeys(whose + line for line in meter.warnings))
+
     def batches() -> Iterator[tuple[Job, list[Record]]]:
         nonlocal span_s
         for block in files.blocks(channels, series.start_ns):
@@ -123,9 +127,10 @@ def _measure(
             span_s = max(span_s, (block.timebase.utc_ns(block.end) - series.start_ns) / NS)
             for job, meter in meters:
                 yield job, meter.push(_rows_of(job, block, channels))
-                whose = f"{job.settings.point}: " if options.config else ""
-                wiring.update(dict.fromkeys(whose + line for line in meter.warnings))
-        yield from ((job, meter.finish()) for job, meter in meters)
+                note_wiring(job, meter)
+        for job, meter in meters:
+            yield job, meter.finish()
+            note_wiring(job, meter)
 
     # Nothing is given until the recording proves long enough, so that a refusal stands alone.
     held: list[Record] = []
@@ -168,6 +173,7 @@ def _without_units(record: Record, job: Job) -> Record:
         record.v2_rms = record.v2_rms if job.real_volts else None
         if record.thevenin:
             record.thevenin.r_ohm = record.thevenin.x_ohm = None
+            record.thevenin.r0_ohm = record.thevenin.x0_ohm = None
     if isinstance(record, Live) and not job.real_volts:
         record.v1_rms = None
     if isinstance(record, Flicker):

@@ -10,14 +10,16 @@ import numpy as np
 
 from flickerd._base.blocks import NS, Floats, to_datetime, to_ns
 from flickerd.config.load import load
-from flickerd.config.schema import MIN_RATE_HZ, Point, SpectrumPart, Thevenin
+from flickerd.config.schema import MIN_RATE_HZ, VOLTAGE_RATIO, Point, SpectrumPart, Thevenin
+from flickerd.config.values import Connection
 from flickerd.errors import InputError
 from flickerd.measure.settings import MeterSettings
 from flickerd.offline import rms_columns
-from flickerd.offline.channels import find_roles, listing, require_mains
+from flickerd.offline.channels.find import NAMED_DELTA, find_roles
+from flickerd.offline.channels.roles import listing, require_mains
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
-from flickerd.offline.points import group_by_card, wired_roles
+from flickerd.offline.points import delays_us, group_by_card, wired_roles
 from flickerd.offline.probe import ChannelProbe, probe
 from flickerd.sources.curve_file import load_curves
 from flickerd.sources.files.concatenate import Joined
@@ -106,8 +108,10 @@ class Plan:
         options, channels = self.options, files.channels
         chosen = options.v1 or options.v2 or options.i
         wired = wired_roles(point, files, found, self.notes) if point and not chosen else None
-        roles = wired[0] if wired else find_roles(files, found, options, self.notes)
-        factors = wired[1] if wired else np.ones(len(roles.rows))
+        asked = self._connection(point)
+        roles = wired[0] if wired else find_roles(files, found, options, self.notes, asked)
+        factors = wired[1] if wired else np.array(roles.signs, float)
+        connection = asked or roles.connection
         as_recorded = bool(wired) and files.info.units == "card volts"
         # The service's own recording of a dead bus is still a true record of it.
         if not as_recorded:
@@ -119,18 +123,21 @@ class Plan:
             )
         live = [k for k in roles.v2 if found.has_mains(k)]
         levels = [found.level(k) * abs(factors[roles.rows.index(k)]) for k in live]
-        level_v = float(np.median(levels)) if live else None
+        level_v = float(np.median(levels)) / VOLTAGE_RATIO[connection] if live else None
         calibrated = real_volts = as_recorded or files.info.units == "stated"
         mains_hz = self._mains(found.mains_hz(live[0]) if live else None)
         settings = self._settings(
             point,
             mains_hz=mains_hz,
             lamp_v=self._lamp(mains_hz),
-            nominal_v=self._nominal(point, level_v, calibrated),
+            nominal_v=self._nominal(point, level_v, calibrated, connection),
             rate_hz=files.rate_hz,
             oversample=files.info.oversample,
-            phases=len(roles.v2),
+            phases=1 if len(roles.v2) == 1 else 3,
             has_v1=bool(roles.v1),
+            connection=connection,
+            absent=roles.absent,
+            delays_us=delays_us(point, files, roles, self.notes) if point else (),
         )
         if not calibrated and level_v and (point or "nominal_v" in options.meter):
             real_volts, usual_v = True, settings.nominal_v
@@ -139,6 +146,14 @@ class Plan:
         if roles.i:
             peak = np.nanquantile(np.append(found.rms[:, roles.i[0]], 0), 0.9)
             settings = self._with_current(settings, peak * abs(factors[len(roles.v2)]), calibrated)
+        elif settings.thevenin.reference_ohm:
+            message = "`reference_ohm` gives no result without a current. Choose one with `i`."
+            self._warn(message, reference_ohm=settings.thevenin.reference_ohm)
+        if settings.three_wire and not asked:
+            # scipy, which this imports, is slow to load.
+            from flickerd.offline.channels.confirm import confirm_names
+
+            confirm_names(files, roles, settings)
         ranges = tuple(
             float((channels[k].full_scale or math.inf) * abs(to_primary(channels[k]) * factor))
             for k, factor in zip(roles.rows, factors, strict=True)
@@ -155,14 +170,21 @@ class Plan:
 
     def _rms_job(self, point: Point | None, files: Joined) -> Job:
         options, mains_hz = self.options, self._mains(rms_columns.mains_of(files))
-        log = rms_columns.find_columns(files, options, self.notes)
+        connection = self._connection(point)
+        log = rms_columns.find_columns(files, options, self.notes, connection)
+        if log.between_lines and not connection:
+            connection = self._connection_of_log(point, log)
+        connection = connection or "wye"
         settings = self._settings(
             point,
             mains_hz=mains_hz,
             lamp_v=self._lamp(mains_hz),
-            nominal_v=self._nominal(point, log.level_v, calibrated=True),
+            nominal_v=self._nominal(
+                point, log.level_v / VOLTAGE_RATIO[connection], True, connection
+            ),
             rate_hz=files.rate_hz,
             phases=len(log.v2),
+            connection=connection,
             rms_log=True,
         )
         if options.method not in (None, "fixed"):
@@ -171,7 +193,10 @@ class Plan:
                 "Give the impedance with `initial_ohm` R X."
             )
         ohms, channels = settings.thevenin.initial_ohm, log.v2
-        if ohms and log.power:
+        if connection == "delta":
+            if ohms or log.power:
+                self._assume("There is no DFL: from an rms log it needs voltages to neutral.")
+        elif ohms and log.power:
             channels += log.power
             settings = replace(
                 settings, has_i=True, thevenin=Thevenin(method="fixed", initial_ohm=ohms)
@@ -194,6 +219,23 @@ class Plan:
             "faster aliases, and may read low or high."
         )
         return Job(settings, channels, np.ones((len(channels), 1)))
+
+    def _connection(self, point: Point | None) -> Connection | None:
+        """The one that the options or the configuration state."""
+        stated = point and "connection" in point.model_fields_set
+        return self.options.connection or (point.connection if point and stated else None)
+
+    def _connection_of_log(self, point: Point | None, log: rms_columns.Columns) -> Connection:
+        """Of one whose voltages are named line to line."""
+        ohms = self.options.initial_ohm or (point and point.thevenin.initial_ohm)
+        if len(log.v2) == 1 and log.power and ohms:
+            self._warn(
+                "the voltage seems to be line to line. DFL holds only if the load is balanced, P "
+                "and Q are the sums of its three phases, and `nominal_v` is line to line."
+            )
+            return "wye"
+        self._assume(NAMED_DELTA, connection="delta")
+        return "delta"
 
     def _mains(self, found_hz: int | None) -> int:
         asked = self.options.meter.get("mains_hz")
@@ -218,23 +260,36 @@ class Plan:
             self._assume(f"Assumed the {lamp_v} V lamp (`lamp_v`).", lamp_v=lamp_v)
         return int(lamp_v)
 
-    def _nominal(self, point: Point | None, level_v: float | None, calibrated: bool) -> float:
+    def _nominal(
+        self, point: Point | None, level_v: float | None, calibrated: bool, connection: Connection
+    ) -> float:
         given: float | None = self.options.meter.get("nominal_v", point and point.nominal_v)
         if not given:
             assert level_v
             # Rounded, so that it does not depend on which stretches of the file were looked at.
             level_v = float(f"{level_v:.3g}" if f"{level_v:e}"[0] > "2" else f"{level_v:.4g}")
             unit = "V" if calibrated else "(uncalibrated)"
-            message = f"Assumed a nominal level of {level_v:g} {unit}, the usual rms (`nominal_v`)."
+            usual = "the usual rms" + " over √3" * (connection == "delta")
+            message = f"Assumed a nominal level of {level_v:g} {unit}, {usual} (`nominal_v`)."
             self._assume(message, nominal_v=level_v)
             return level_v
         if calibrated and level_v and abs(level_v / given - 1) > 0.1:
-            fix = "Check `nominal_v` and the units."
+            fix, to_neutral = (
+                "Check `nominal_v` and the units.",
+                " to neutral" * (connection == "delta"),
+            )
             if abs(given / level_v / math.sqrt(3) - 1) < 0.1:
+                if connection == "delta" and not self._connection(point):
+                    # With no `connection`, the nominal may be that of the channels as they are.
+                    message = f"Assumed that the nominal {given:g} V is line to line (`nominal_v`)."
+                    self._assume(message, nominal_v=given / math.sqrt(3))
+                    return given / math.sqrt(3)
                 fix = "Give the nominal line to neutral."
+            elif connection == "wye" and abs(level_v / given / math.sqrt(3) - 1) < 0.1:
+                fix = "If it is line to line, give `connection` delta."
             self._warn(
-                f"the voltage is usually {level_v:.5g} V and the nominal is {given:g} V, so "
-                f"intervals will be flagged. {fix}",
+                f"the voltage is usually {level_v:.5g} V{to_neutral} and the nominal is "
+                f"{given:g} V, so intervals will be flagged. {fix}",
                 nominal_v=given,
             )
         return given
@@ -246,7 +301,7 @@ class Plan:
             card, curves = config.card_of(point), load_curves(point.spectrum)
             settings = MeterSettings.of_point(config, point, card, found["rate_hz"], curves)
             of_card = {"oversample": 1, "has_v1": False, "full_scale": None, "scales": None}
-            found = of_card | found
+            found = of_card | {"absent": {}, "delays_us": ()} | found
         else:
             settings = MeterSettings(**found)
         parts = settings.spectrum_parts
@@ -254,15 +309,26 @@ class Plan:
             parts = parts or get_args(SpectrumPart)
         elif not options.report or options.rms:
             parts = ()
-        asked = {"method": options.method, "initial_ohm": options.initial_ohm}
+        asked = {
+            "method": options.method,
+            "initial_ohm": options.initial_ohm,
+            "reference_ohm": options.reference_ohm,
+        }
         thevenin = Thevenin(**dict(settings.thevenin) | {k: v for k, v in asked.items() if v})
-        found |= options.meter
+        found |= options.meter | {"nominal_v": found["nominal_v"]}
         return replace(settings, **found, has_i=False, thevenin=thevenin, spectrum_parts=parts)
 
     def _with_current(
         self, settings: MeterSettings, peak_a: float, calibrated: bool
     ) -> MeterSettings:
         if not calibrated:
+            if self.options.reference_ohm:
+                raise InputError(
+                    "This recording is uncalibrated, so `reference_ohm` cannot be applied to it. "
+                    "Leave that out, or save the recording in volts and amperes."
+                )
+            if settings.thevenin.reference_ohm:
+                self._warn("the configured reference_ohm is not used: it needs volts and amperes.")
             if self.options.initial_ohm or self.options.method in ("threshold", "fixed"):
                 raise InputError(
                     "This recording is uncalibrated, so an impedance in ohms cannot be applied to "

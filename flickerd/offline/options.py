@@ -13,7 +13,7 @@ from pydantic import StrictBool, StrictInt
 from flickerd._base.blocks import to_ns
 from flickerd._base.period import moment
 from flickerd.config.schema import Limits, Method
-from flickerd.config.values import NonNegative
+from flickerd.config.values import Connection, NonNegative, NonZeroOhms
 from flickerd.errors import InputError
 from flickerd.measure.settings import MeterSettings, Size, checked
 from flickerd.records import STORED_TOPICS, topics_in
@@ -35,6 +35,8 @@ class Keywords(TypedDict, total=False):
     i: Channels | None
     p: Channels | None
     q: Channels | None
+    connection: str | None
+    exports: bool | None
     rms: bool
     start: str | date | None
     rate_hz: float | str | None
@@ -44,6 +46,7 @@ class Keywords(TypedDict, total=False):
     base_va: float | str | None
     thevenin: str | None
     initial_ohm: complex | Sequence[float] | str | None
+    reference_ohm: complex | Sequence[float] | str | None
     settle_s: float | str | None
     config: PathName | None
     point: str | Sequence[str] | None
@@ -70,6 +73,7 @@ class AnalysisOptions:
             take(role, str | tuple[str | StrictInt, ...], _channels)
             for role in ("v1", "v2", "i", "p", "q")
         )
+        self.connection: Connection | None = take("connection", Connection)
         self.rms = bool(take("rms", StrictBool))
         start = moment("start", given.get("start"))
         if start and to_ns(start) not in TIME_RANGE_NS:
@@ -83,9 +87,12 @@ class AnalysisOptions:
         self.topics = frozenset(topics_in(topics, _TOPICS))
         self.method: Method | None = take("thevenin", Method)
         self.initial_ohm: tuple[float, float] | None = take("initial_ohm", _Ohms, _ohms)
+        self.reference_ohm: tuple[float, float] | None = take("reference_ohm", NonZeroOhms, _ohms)
         # Those that are fields of MeterSettings, checked by its own types.
         kinds = MeterSettings.__annotations__
         self.meter = {n: take(n, kinds[n], _number) for n in _METER_NUMBERS if n in given}
+        if "exports" in given:
+            self.meter["exports"] = take("exports", StrictBool)
         if "limits" in given:
             self.meter["limits"] = take("limits", Limits, _limits)
         self._check_together()
@@ -96,6 +103,11 @@ class AnalysisOptions:
         if self.rms and (self.v1 or self.topics - {"flicker", "plt", "event"}):
             raise InputError(
                 "`v1` and the topics spectrum, cycles and live need waveforms, not `rms`."
+            )
+        if self.rms and self.reference_ohm:
+            raise InputError(
+                "`reference_ohm` needs waveforms, as an rms log gives no emission. For DFL through "
+                "that impedance, give it as `initial_ohm`."
             )
         if (self.p or self.q) and not self.rms:
             raise InputError(

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from flickerd._base.blocks import Floats
-from flickerd.config.schema import Config, Point
+from flickerd.config.schema import VOLTAGE_RATIO, Config, Point
 from flickerd.errors import InputError
-from flickerd.offline.channels import Roles, listing
+from flickerd.measure.settings import ROLES
+from flickerd.offline.channels.roles import Roles, listing
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import ChannelProbe
@@ -81,12 +82,12 @@ def wired_roles(
     if not inputs:
         return None
     v2, i = len(point.v2), len(point.v2) + len(point.i)
-    roles = Roles(inputs[:v2], inputs[v2:i], inputs[i:])
+    roles = Roles(inputs[:v2], inputs[v2:i], inputs[i:], point.connection)
     scales = np.array([channel.scale for channel in point.channels])
     if files.info.units == "card volts":
         return roles, scales
     # Whichever of card volts and primary volts puts the voltage nearer its nominal.
-    share = found.level(inputs[0]) / point.nominal_v or 1
+    share = found.level(inputs[0]) / point.nominal_v / VOLTAGE_RATIO[point.connection] or 1
     in_card_volts = files.info.units == "stated" and abs(math.log(share * abs(scales[0]))) < min(
         abs(math.log(share)), math.log(2)
     )
@@ -97,3 +98,35 @@ def wired_roles(
     message = f"Assumed for {point.name} that {roles.describe(files.channels)}{units}."
     notes.append(Note(message, roles.options))
     return roles, scales if in_card_volts else np.ones(len(inputs))
+
+
+def delays_us(point: Point, files: Joined, roles: Roles, notes: list[Note]) -> tuple[float, ...]:
+    """Each row's configured delay: that of the input with its name, or else with its role."""
+    by_name = {channel.channel.lower(): channel.delay_us for channel in point.channels}
+    delays: list[float] = []
+    for role in ROLES:
+        group = getattr(roles, role)
+        configured = [channel.delay_us for channel in getattr(point, role)] or [0.0]
+        if len(set(configured)) == 1:
+            configured = configured[:1] * len(group)
+        for place, k in enumerate(group):
+            if (name := files.channels[k].name.lower()) in by_name:
+                delays.append(by_name[name])
+            elif len(configured) == len(group):
+                delays.append(configured[place])
+            else:
+                raise InputError(
+                    f"The channels of {role} in point {point.name} differ in delay_us, and it is "
+                    f"not clear which are those of {listing(files.channels, group)}. Give `{role}` "
+                    "as many channels as the point has."
+                )
+    late = [
+        f"{delay:g} µs from {listing(files.channels, [k])}"
+        for k, delay in zip(roles.rows, delays, strict=True)
+        if delay
+    ]
+    if late:
+        notes.append(
+            Note(f"The configured delays of {point.name} are taken out: {', '.join(late)}.")
+        )
+    return tuple(delays)

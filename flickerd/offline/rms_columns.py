@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from flickerd._base.blocks import Floats
+from flickerd.config.values import Connection
 from flickerd.errors import InputError
-from flickerd.offline.channels import Group, listing, lookup, numbered, of_kind
+from flickerd.offline.channels.meaning import pairs_in, voltages_among
+from flickerd.offline.channels.phase_names import is_set
+from flickerd.offline.channels.roles import Group, listing, lookup, numbered, of_kind
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import usual_level
@@ -25,6 +28,8 @@ class Columns:
     # Active power for each phase, then reactive power; or nothing.
     power: Group
     level_v: float
+    # Whether the names of v2 say that it is line to line.
+    between_lines: bool
 
 
 def mains_of(files: Joined) -> int:
@@ -44,10 +49,15 @@ def mains_of(files: Joined) -> int:
     )
 
 
-def find_columns(files: Joined, options: AnalysisOptions, notes: list[Note]) -> Columns:
+def find_columns(
+    files: Joined, options: AnalysisOptions, notes: list[Note], connection: Connection | None
+) -> Columns:
     channels, p, q = files.channels, options.p, options.q
     values = np.hstack(list(files.excerpts(_EXCERPTS, _EXCERPT_ROWS)))
-    voltage = lookup(channels, options, "v2") or _voltage(files, values)
+    voltage = lookup(channels, options, "v2") or _voltage(files, values, connection)
+    pairs = pairs_in(channels)
+    if (between_lines := is_set(pairs, voltage)) and not (options.v2 and connection):
+        voltage = tuple(sorted(voltage, key=lambda k: pairs[k].phase))
     known = values[list(voltage)][np.isfinite(values[list(voltage)])]
     # A dead stretch is no part of the usual level.
     level_v = usual_level(known[known > 0.03 * np.quantile(known, 0.99)] if len(known) else known)
@@ -87,18 +97,19 @@ def find_columns(files: Joined, options: AnalysisOptions, notes: list[Note]) -> 
             f"{listing(channels, reactive)}, per phase; in W and var by default (`p`, `q`)."
         )
         notes.append(Note(message, {"p": numbered(active), "q": numbered(reactive)}))
-    return Columns(voltage, active + reactive if matched else (), level_v)
+    return Columns(voltage, active + reactive if matched else (), level_v, between_lines)
 
 
-def _voltage(files: Joined, values: Floats) -> Group:
+def _voltage(files: Joined, values: Floats, connection: Connection | None) -> Group:
     channels = files.channels
-    found = of_kind(channels, "voltage") or [k for k, c in enumerate(channels) if not kind_of(c)]
+    pairs, levels = pairs_in(channels), [usual_level(row[np.isfinite(row)]) for row in abs(values)]
+    found = voltages_among(channels, pairs, levels.__getitem__, connection)
     found = [k for k in found if np.isfinite(values[k]).any()] or found
     found = [k for k in found if not _EXTREMES & set(words_of(channels[k].name))] or found
     found = [
         k for k in found if len(found) == 2 and words_of(channels[k].name)[:2] == ["v", "2"]
     ] or found
-    labelled = all(kind_of(channels[k]) for k in found)
+    labelled = all(kind_of(channels[k]) for k in found) or is_set(pairs, found)
     if len(found) == 1 or (len(found) == 3 and labelled):
         return tuple(found)
     raise InputError(

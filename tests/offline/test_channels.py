@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from flickerd.errors import InputError
-from flickerd.offline.channels import Roles, find_roles
+from flickerd.offline.channels.find import find_roles
+from flickerd.offline.channels.roles import Roles
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import probe
 from flickerd.sources.files.concatenate import Joined
@@ -56,8 +57,8 @@ def test_an_ambiguous_voltage_lists_the_channels_and_names_the_option(tmp_path, 
         roles_of(named(tmp_path, labels, signals))
 
 
-def test_line_to_line_voltages_with_currents_are_warned_of(tmp_path):
-    assert "line to line" in roles_of(named(tmp_path, "Uab,Ubc,Uca,Ia,Ib,Ic", "abcABC"))[1]
+def test_one_line_to_line_voltage_with_a_current_is_warned_of(tmp_path):
+    assert "seems to be line to line" in roles_of(named(tmp_path, "Uab,Ia", "aA"))[1]
     assert "line to line" not in roles_of(named(tmp_path, "Uan,Ubn,Ucn,Ia,Ib,Ic", "abcABC"))[1]
 
 

@@ -7,10 +7,13 @@ from datetime import datetime
 
 import pytest
 
+from flickerd import analyze
 from flickerd.config.load import load
 from flickerd.sources.card.reader import CardReader
 from flickerd.store.reader import read_store
-from tests.support.service import Service, flickerd, is_alive, point, write_config
+from hwsim import catalog
+from tests.support.plants import LINES, pst_of
+from tests.support.service import Service, flickerd, is_alive, point, three_wire_point, write_config
 from tests.support.simulator import hwsim_server, hwsim_threads
 
 RESULTS = ("pst", "tfl", "dfl", "emission", "background", "pst_v1", "pst_i", "v2_rms")
@@ -51,6 +54,27 @@ def test_a_plain_subscriber_gets_the_published_example_and_sigterm_ends_it_clean
     stored = list(read_store(tmp_path / "store", topics=["flicker"]))
     assert stored[-1].flags == ["partial"]
     assert [r.model_dump(mode="json") for r in stored] == service.heard("flicker")
+
+
+def test_six_inputs_meter_a_three_wire_point_and_its_raw_recording_replays(tmp_path):
+    more = f'[recording]\ndirectory = "{tmp_path / "raw"}"'
+    wired = three_wire_point(more="thevenin = { reference_ohm = [0.4, 3.3] }")
+    with hwsim_threads("three-wire") as sim:
+        start = "2026-01-05T00:08:30Z"
+        path = write_config(tmp_path, {"Dev1": sim.address}, [wired], start, 30, more)
+        with Service(path) as service:
+            service.wait_for("flicker", phase="positive")
+    scenario = catalog.load("three-wire")
+    truth = pst_of(scenario.only(), LINES, 30, 90)
+    heard, replayed = service.heard("flicker"), analyze(tmp_path / "raw", config=path)
+    assert service.heard("event") == replayed.warnings == []
+    for phase, record, again in zip(LINES, heard[:3], replayed.records[:3], strict=True):
+        assert (record["phase"], again.phase) == (phase, phase)
+        assert record["emission"] == pytest.approx(truth[phase], rel=0.03, abs=0.05)
+        assert record["emission_reference"] < 0.7 * record["emission"]
+        assert [getattr(again, k) for k in RESULTS] == pytest.approx(
+            [record[k] for k in RESULTS], 1e-3
+        )
 
 
 def test_a_raw_recording_reads_back_to_the_same_results(tmp_path):

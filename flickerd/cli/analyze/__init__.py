@@ -25,10 +25,22 @@ def command(
         _option(
             "Channels",
             "CHANNEL",
-            "The load's voltage: a name or a number from 1; three with commas for three phases.",
+            "The load's voltage: a name or a number from 1; with commas for several phases.",
         ),
     ] = None,
     i: Annotated[str | None, _option("Channels", "CHANNEL", "The load's current, or none.")] = None,
+    connection: Annotated[
+        str | None,
+        _option(
+            "Channels",
+            "wye|delta",
+            "With delta, --v2 is AB,BC or AB,BC,CA, and --i is A,C or A,B,C. "
+            "Default: from the channels' names, or else wye (line to neutral).",
+        ),
+    ] = None,
+    exports: Annotated[
+        bool | None, _option("Channels", None, "Power may flow out of the load.", "--exports")
+    ] = None,
     rms: Annotated[
         bool, _option("Recording", None, "It is a log of cycle or half-cycle rms values.", "--rms")
     ] = False,
@@ -53,6 +65,10 @@ def command(
     ] = None,
     initial_ohm: Annotated[
         tuple[float, float] | None, _option("Meter", "R X", "The supply impedance, or a guess.")
+    ] = None,
+    reference_ohm: Annotated[
+        tuple[float, float] | None,
+        _option("Meter", "R X", "The impedance that the allocation was agreed for."),
     ] = None,
     settle_s: Annotated[
         float | None, _option("Meter", "S", "The time before the first interval. Default: 60.")
