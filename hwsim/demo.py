@@ -39,7 +39,6 @@ base_va = 33.3e6
 v1 = {{ channel = "Dev1/ai7", scale = 15000 }}
 v2 = {{ channel = "Dev1/ai0", scale = 15000 }}
 i = {{ channel = "Dev1/{current}", scale = 400 }}
-thevenin = {{ initial_ohm = [0.8, 6.6] }}
 """
 _CURRENTS = {"steelworks": "ai3", "neighbour": "ai6"}
 
