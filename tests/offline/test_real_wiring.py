@@ -145,6 +145,11 @@ def test_names_that_the_angles_belie_are_refused(tmp_path, signals, cause):
         flickerd.analyze(written(tmp_path, "Uab,Ubc,Ia,Ic", signals))
 
 
+def test_one_voltage_to_neutral_does_not_displace_three_phases(tmp_path):
+    with pytest.raises(InputError, match="cannot tell which channel is the load's voltage"):
+        flickerd.analyze(written(tmp_path, "Uab (V),Ubc (V),Usyn (V)", "ab bc a"))
+
+
 @pytest.fixture(scope="module")
 def long():
     return circuit(30)

@@ -55,7 +55,9 @@ def voltages_among(
     if lines and connection == "delta":
         return lines
     to_neutral_v = max(map(levels, lines), default=0) / math.sqrt(3)
-    if any(abs(levels(k) - to_neutral_v) < 0.15 * to_neutral_v for k in others):
+    fitting = any(abs(levels(k) - to_neutral_v) < 0.15 * to_neutral_v for k in others)
+    # A single voltage beside a set between lines may be another bus's, for synchronising.
+    if fitting and len(others) >= min(len(lines), 3):
         return others
     return sorted(others + lines, key=lambda k: words_of(channels[k].name))
 
