@@ -29,8 +29,6 @@ _FADE = 0.2
 _LEAD_S = 3.0
 # The frame of reference follows the voltage's angle, averaged twice over this long.
 _ANGLE_S = 3.0
-# Harmonics that swell with the fundamental add at most this share to the load's part.
-_MOST_HARMONIC = 0.05
 # Aliased spikes are taken out as far as the background shows them. If it shows more than this
 # multiple, they only resemble it: an arc has a kink at every zero of its current.
 _MOST_SPIKES = 1.5
@@ -116,9 +114,7 @@ class Waveforms:
         metered = np.concatenate([baseband.times_s >= from_s for baseband, from_s in runs])
         weighted = np.concatenate([self._weighted(run, filters) for run, _ in runs], axis=2)
         splits = []
-        for total, own, spikes, fundamental in weighted.swapaxes(0, 1):
-            harmonics = _share_in(total - fundamental, own)
-            own = own * (1 + min(max(harmonics, -_MOST_HARMONIC), _MOST_HARMONIC))
+        for total, own, spikes in weighted.swapaxes(0, 1):
             others = total - own
             if 0 < (shown := _share_in(others, spikes)) < _MOST_SPIKES:
                 others -= shown * spikes
@@ -127,9 +123,7 @@ class Waveforms:
         return splits
 
     def _weighted(self, run: Baseband, filters: Filters) -> Floats:
-        """Block 3's output, (4, phases, values): for v2², the load's part of it, the spikes, and
-        the fundamental's square.
-        """
+        """Block 3's output, (3, phases, values): for v2², the load's part of it, and the spikes."""
         phasors = _turned(run.phasors, round(_ANGLE_S * self._rate_hz))
         steps = np.diff(phasors, prepend=phasors[..., :1])
         sequences, count = steps.shape[1:]
@@ -148,12 +142,11 @@ class Waveforms:
 
         # A step of |V|² is exactly 2·Re(conj(V)·ΔV), with V taken half way.
         halfway = 2 * (self._to_phases @ (phasors[0] - steps[0] / 2)).conj()
-        squares = np.zeros((4, *run.squares.shape), np.float32)
+        squares = np.zeros((3, *run.squares.shape), np.float32)
         squares[0, :, 1:] = np.diff(run.squares)
         squares[1] = (halfway * (self._to_phases @ (own_d + 1j * own_q))).real
         spikes = np.diff(run.spikes[:, self._spike_lag :])
         squares[2, : len(spikes), 1 : 1 + spikes.shape[1]] = spikes
-        squares[3] = (halfway * (self._to_phases @ steps[0])).real
         weighted = _from_blocks(_block_spectra(squares) * self._weighting, count)
         level = np.maximum(run.level.astype(float), 1e-30)
         return np.asarray(signal.lfilter(*self._high_pass, weighted / level))

@@ -26,8 +26,9 @@ POSITIVE, NEGATIVE, ZERO = range(3)
 _USUAL_SUPPLY, _ANY_SUPPLY = 0.01 + 0.03j, 0.1
 # The spreads stay as they start for the first steps.
 _FIRST_FREE_STEP, _MOST_STEPS = 2, 20
-# A step is the last when it is this small, in squared standard deviations.
-_CONVERGED = 1.0
+# In squared standard deviations: a step this small is the last, and a last step this large means
+# that the data settles on no Z and Y.
+_CONVERGED, _ADRIFT = 1.0, 10.0
 # A misfit above this is no longer chance, nor an error of the model.
 _DEPENDENT = 5.0
 
@@ -62,6 +63,15 @@ class _Start(NamedTuple):
     state: LoadState
     weights: Floats
     supply: ApparentSupply | None
+
+
+class _Found(NamedTuple):
+    """Where Newton's method ended: with each state's whitening of e, and the largest misfit."""
+
+    weights: Floats
+    whitenings: list[Complexes]
+    misfit: float
+    converged: bool
 
 
 class Fitter:
@@ -99,60 +109,63 @@ class Fitter:
             chosen = frames.of_sequence(sequence)[states[1] == index]
             plain_s = 0j if sequence == ZERO else y_s
             state = LoadState(chosen, plain_s, levels, self._responses, self._step_gain)
-            found = _start(state, None if positive else phases)
-            if isinstance(found, _Start):
-                starts[index] = found
+            start = _start(state, None if positive else phases)
+            if isinstance(start, _Start):
+                starts[index] = start
             else:
-                loads[index] = found
+                loads[index] = start
 
         # If no Z and Y make e and j independent, a free Z only bends to explain their dependence.
         for loose in (True, False):
             known = [(start.weights, start.state.distortion) for start in starts.values()]
             posterior = Posterior(Prior(guess, earlier or Evidence.none(), base_ohm), known, loose)
-            weights, whitenings, misfit = self._newton(posterior, list(starts.values()))
-            if misfit < _DEPENDENT:
+            found = self._newton(posterior, list(starts.values()), loose)
+            weights, failed = found.weights, posterior.impossible or not found.converged
+            if found.misfit < _DEPENDENT and not failed:
                 break
         for k, (index, (state, _, _)) in enumerate(starts.items()):
             own = steady.of_source(state.answer(y_weights := weights[place_of(k)]), phases)
-            loads[index] = Admittance(state.y_s, y_weights, own, place_of(k), whitenings[k])
+            own = steady.UNKNOWN if failed else own
+            loads[index] = Admittance(state.y_s, y_weights, own, place_of(k), found.whitenings[k])
 
         currents = [start.state.current for start in starts.values()]
         to_series = self._responses.to_series(np.sum(currents, axis=0) if currents else None)
         covariance = posterior.solve()[1]
-        return Solution(
-            weights[:Z_SIZE],
-            [loads[index] for index in sorted(loads)],
-            covariance,
-            _series(to_series, weights, covariance),
-            _series(to_series, *posterior.solve(with_earlier=False)),
-            posterior.evidence_on_z(),
-        )
+        estimate = _series(to_series, weights, covariance)
+        alone = _series(to_series, *posterior.solve(with_earlier=False))
+        evidence = posterior.evidence_on_z()
+        if failed:
+            estimate = alone = estimate._replace(sigma_ohm=base_ohm)
+            evidence = Evidence.none()
+        in_order = [loads[index] for index in sorted(loads)]
+        return Solution(weights[:Z_SIZE], in_order, covariance, estimate, alone, evidence)
 
-    def _newton(
-        self, posterior: Posterior, starts: Sequence[_Start]
-    ) -> tuple[Floats, list[Complexes], float]:
-        """The weights, each state's whitening of e, and the largest misfit that is left."""
+    def _newton(self, posterior: Posterior, starts: Sequence[_Start], loose: bool) -> _Found:
         z_weights = posterior.solve()[0][:Z_SIZE]
         if supplies := [start.supply for start in starts if start.supply]:
             z_ohm = max(supplies, key=lambda supply: supply.current).z_ohm
             z_weights[:2], z_weights[2:] = (z_ohm.real, z_ohm.imag), 0
         weights = np.concatenate([z_weights, *(start.weights for start in starts)])
         if not starts:
-            return weights, [], 0
+            return _Found(weights, [], 0, True)
         for step in range(_MOST_STEPS):
             z = combined(self._responses.z_terms, weights[:Z_SIZE])
             found = [s.state.newton_step(z, weights[place_of(k)]) for k, s in enumerate(starts)]
             hessian, gradient = Evidence.none(len(weights))
             for k, (one, _) in enumerate(found):
                 index = np.r_[:Z_SIZE, place_of(k)]
-                gradient[index] += one.gradient
-                hessian[np.ix_(index, index)] += one.hessian
+                # Data that is more correlated than chance allows counts for less. A loose fit is
+                # meant to remove a large misfit, so it must not discount that away.
+                discount = min(one.misfit, _DEPENDENT) if loose else one.misfit
+                gradient[index] += one.gradient / discount
+                hessian[np.ix_(index, index)] += one.hessian / discount
             data = Evidence(hessian, hessian @ weights - gradient)
             move = posterior.revise(data, weights, step >= _FIRST_FREE_STEP) - weights
             weights += move
-            if step > _FIRST_FREE_STEP and move @ hessian @ move < _CONVERGED:
+            if (moved := move @ hessian @ move) < _CONVERGED and step > _FIRST_FREE_STEP:
                 break
-        return weights, [whitening for _, whitening in found], max(one.misfit for one, _ in found)
+        misfit = max(one.misfit for one, _ in found)
+        return _Found(weights, [whitening for _, whitening in found], misfit, moved < _ADRIFT)
 
 
 def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
@@ -162,13 +175,17 @@ def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
     start keeps them apart: it is from whichever side moves the current more.
     """
     supply = state.apparent_supply()
-    if phases and not (supply and supply.explains_voltage):
-        answer = state.answer(weights := state.regression())
-        v, j = state.powers(weights)
+    if supply and supply.explains_voltage:
+        return _Start(state, np.zeros(Y_SIZE), supply)
+    answer = state.answer(weights := state.regression())
+    v, j = state.powers(weights)
+    if phases:
         own = steady.of_steady_load(answer, v, j, phases)
         if own := own or (None if supply else steady.of_explained_load(answer, phases)):
             return Admittance(state.y_s, weights, own)
-    return _Start(state, np.zeros(Y_SIZE) if supply else state.rough_regression(), supply)
+    # A Y far from the plain load's can be told from Z only if the neighbours swell and fade.
+    far = not supply or steady.swells(v)
+    return _Start(state, state.rough_regression() if far else np.zeros(Y_SIZE), supply)
 
 
 def _series(to_series: Floats, weights: Floats, covariance: Floats) -> SeriesEstimate:

@@ -192,11 +192,11 @@ class Learner:
             return []
         old, new = frames[:first], frames[last + 1 :]
         after = self._fit(new, None)
-        if not after.estimate.usable:
+        if not after.estimate.usable and len(new) < _MOST_BETWEEN_FITS:
             return []
         if len(old) >= _FEWEST_FRAMES:
             before = self._fit(old, window.earlier.get(POSITIVE)).estimate
-        if not (before.usable and differ(before, after.estimate)):
+        if not (before.usable and after.estimate.usable and differ(before, after.estimate)):
             self._cleared = len(frames)
             return self._refit(now_s)
         from_s, to_s = frames.middle_s[[first, last]] + np.array([-FRAME_S, FRAME_S]) / 2

@@ -18,7 +18,7 @@ from flickerd.measure.attribution.regression.responses import (
     Z_GENERAL,
     Z_SIZE,
     Responses,
-    nearest_passive,
+    nearest_supply,
 )
 
 # The priors that are shares of |Z| take it to be at least this share of the load's impedance.
@@ -29,6 +29,7 @@ _NEIGHBOUR_ARC = 0.05
 # the deviation depend on whether the distortion is over that of a fifth harmonic of 2 %.
 _ARC_IF_CLEAN, _ARC_IF_DISTORTED, _DISTORTED = (0.0, 0.2), (0.9, 0.5), 24 * 0.02**2
 _REVISIONS = 3
+_CERTAIN_SIGMA = 3.0
 # How far each of Z's weights may drift from one interval to the next, against |Z|.
 _DRIFT = 0.01
 # What scatter cannot show, such as nonlinearity and aliasing.
@@ -69,7 +70,7 @@ class SeriesEstimate(NamedTuple):
 
     @property
     def usable(self) -> bool:
-        return self.uncertainty_pct <= _USABLE_PCT and nearest_passive(self.z_ohm) == self.z_ohm
+        return self.uncertainty_pct <= _USABLE_PCT and nearest_supply(self.z_ohm) == self.z_ohm
 
 
 class Evidence(NamedTuple):
@@ -116,6 +117,8 @@ class Posterior:
     def __init__(self, prior: Prior, starts: Sequence[tuple[Floats, float]], loose: bool) -> None:
         size, (guess, self._earlier, self._base_ohm) = place_of(len(starts)).start, prior
         self._data = Evidence.none(size)
+        # Whether the data asks for a Z that no supply has, as it does with a reversed current.
+        self.impossible = False
         self._mean, self._deviations = np.zeros(size), np.zeros(size)
         self._mean[:2], self._deviations[:2] = (guess.z_ohm.real, guess.z_ohm.imag), guess.sigma_ohm
         # Z's general part and then each Y's, with its spread.
@@ -142,7 +145,9 @@ class Posterior:
                 self._spreads[k] = kind.revised(weights[part] / unit, determined[part].sum())
             self._scale(units[0])
             weights, covariance = self.solve()
-        z_ohm = nearest_passive(complex(*weights[:2]))
+        z_ohm = nearest_supply(found_ohm := complex(*weights[:2]), self._base_ohm)
+        certain = abs(z_ohm - found_ohm) ** 2 > _CERTAIN_SIGMA**2 * covariance[:2, :2].trace()
+        self.impossible = bool(certain) or nearest_supply(found_ohm) != z_ohm
         weights[:2] = z_ohm.real, z_ohm.imag
         return weights
 

@@ -23,8 +23,6 @@ from flickerd.measure.attribution.regression.responses import ONE, adjoint, inve
 # A frequency with less than this share of a source's mean power holds mostly leakage, aliases and
 # the products of nonlinearity.
 _QUIETEST = 0.1
-# A correlation's weight falls as in Student's t with this many degrees of freedom.
-_FREEDOM = 4
 
 
 class Whitened(NamedTuple):
@@ -118,11 +116,7 @@ def newton_step(
     independent = count / BIN_OVERLAP / FRAME_OVERLAP
     trust = ((e.above_noise * e.trust)[:, :, None] * (j.above_noise * j.trust)[:, None]).ravel()
     misfit = independent * (np.abs(by_e) ** 2 / j_size + np.abs(by_j) ** 2 / e_size) / 2
-    misfit *= trust
-    # Data that is more correlated than chance allows counts for less. Periodic sources can be.
-    usual = _usual(misfit, trust)
-    discount = np.minimum((_FREEDOM + 1) / (_FREEDOM + misfit / usual), 1) / usual
-    weight = 2 * independent * trust * discount
+    weight = 2 * independent * trust
 
     # What each weight adds of j to e, and takes of e from j: (terms, pairs).
     into_e = e.whitening @ z_terms @ (inverse(ONE + y @ z) @ inverse(j.whitening))
@@ -137,7 +131,7 @@ def newton_step(
         [across.T, ((for_y * e_size) @ from_j.T).real],
     ]
     gradient = np.concatenate([(for_z @ by_e).real, -(for_y @ by_j).real])
-    return NewtonStep(gradient, np.block(hessian), usual)
+    return NewtonStep(gradient, np.block(hessian), _usual(misfit * trust, trust))
 
 
 def _usual(misfit: Floats, trust: Floats) -> float:

@@ -4,6 +4,7 @@ Z is R + jX, the answer of an arc next door, and a general part. Y is the load a
 impedance, the answer of an arc, and a general part. The weights are real.
 """
 
+import cmath
 import math
 from functools import cached_property
 
@@ -34,6 +35,10 @@ _POLES = (
 _ARC_SHARE, _LEAST_REACTANCE = 0.85, 0.6
 # A neighbour's furnace of unit size, at a usual power factor.
 _NEIGHBOUR_S = 0.75 - 0.66j
+
+# A supply's angle is 0 to 90°, and transducers and neighbours may add 15° either way. No load is
+# served through more than this share of its own impedance.
+_WIDEST_ANGLE, _WEAKEST_SUPPLY = math.radians(45 + 15), 0.3
 
 # Where the weights of each part begin.
 Z_ARC, Z_GENERAL, Y_GENERAL = 2, 3, 1
@@ -136,11 +141,11 @@ def _orthogonal_basis(frequency_hz: Floats, mains_hz: int) -> Complexes:
     return np.array(terms)
 
 
-def nearest_passive(z_ohm: complex) -> complex:
-    """A supply's angle is 0 to 90°. Transducers and neighbours may add 15° either way."""
-    off = np.angle(z_ohm * np.exp(-0.25j * math.pi))
-    beyond = abs(off) - math.radians(60)
-    if beyond <= 0:
+def nearest_supply(z_ohm: complex, base_ohm: float = math.inf) -> complex:
+    """The nearest impedance that can be the supply of a load of `base_ohm`."""
+    off = cmath.phase(z_ohm * cmath.rect(1, -math.pi / 4))
+    beyond, most_ohm = max(abs(off) - _WIDEST_ANGLE, 0), _WEAKEST_SUPPLY * base_ohm
+    if not beyond and abs(z_ohm) <= most_ohm:
         return z_ohm
-    size = max(abs(z_ohm) * math.cos(beyond), 0)
-    return complex(size * np.exp(1j * (math.pi / 4 + math.copysign(math.radians(60), off))))
+    size_ohm = min(max(abs(z_ohm) * math.cos(beyond), 0), most_ohm)
+    return cmath.rect(size_ohm, math.pi / 4 + off - math.copysign(beyond, off))

@@ -17,7 +17,7 @@ from flickerd.measure.attribution.regression.responses import (
     adjoint,
     combined,
     inverse,
-    nearest_passive,
+    nearest_supply,
 )
 
 # Densities, as shares of the level for each √Hz: a few times a 16-bit converter's noise, and the
@@ -26,8 +26,6 @@ _VOLTAGE_NOISE, _CURRENT_NOISE = 1e-5, 1e-4
 # The power that the model may miss of each side's answer. Y is the harder: it changes with the
 # voltage, and one phase alone mixes sequences that a motor or a regulator answers differently.
 _Z_LEAK, _Y_LEAK = 0.003, 0.15
-# No load is served through more than this share of its own impedance.
-_WEAKEST_SUPPLY = 0.4
 # A supply explains the voltage if it takes away this share of its power, or of one component's.
 _EXPLAINED = 0.4
 # A component under this share of the voltage's power is faint.
@@ -94,7 +92,7 @@ class LoadState:
         if not np.linalg.det(normal) > 0:
             return None
         z_ohm = complex(*np.linalg.solve(normal, -(flat @ with_j[:, :2].ravel()).real))
-        if abs(z_ohm) >= _WEAKEST_SUPPLY * self._levels.base_ohm or nearest_passive(z_ohm) != z_ohm:
+        if nearest_supply(z_ohm, self._levels.base_ohm) != z_ohm:
             return None
         to_e = _beside(ONE, self._responses.series(z_ohm)[1:-1])
         removed = vv - to_e @ moments @ adjoint(to_e)

@@ -16,9 +16,10 @@ from flickerd._base.blocks import Floats
 _LEAK = {1: 0.15, 3: 0.01}
 # Powers are compared over stretches of this many frames, and there must be this many stretches.
 _STRETCH, _FEWEST_STRETCHES = 6, 8
-# j follows v if the logarithms of their powers have this correlation, and v's has this deviation.
-# A voltage of unvarying strength has about 0.2 by chance.
-_FOLLOWS, _LEAST_SWELL = 0.75, 0.3
+# A signal swells if the logarithm of its power has this deviation. Chance alone gives about 0.2.
+_LEAST_SWELL = 0.3
+# j follows v if those logarithms have this correlation.
+_FOLLOWS = 0.75
 
 
 class OwnShare(NamedTuple):
@@ -29,9 +30,18 @@ class OwnShare(NamedTuple):
     most: float
 
 
+# The fit says nothing, and the load's part may be any size.
+UNKNOWN = OwnShare(0, 1, 1e6)
+
+
 def of_source(answer: float, phases: int) -> OwnShare:
     """For a load with a source. `answer` is the power of Y·v over that of j."""
     return OwnShare(max(1 - _LEAK[phases] * answer, 0), 1, 1)
+
+
+def swells(powers: Floats) -> bool:
+    """Whether a signal's power in each frame varies by more than chance."""
+    return len(powers) >= _STRETCH * _FEWEST_STRETCHES and _logs(powers).std() >= _LEAST_SWELL
 
 
 def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare | None:
@@ -40,12 +50,10 @@ def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare
     It is found in the positive sequence, and the others' sources can be as large: a load on one
     phase has all three alike.
     """
-    count = len(v) // _STRETCH
-    if answer < 1 or count < _FEWEST_STRETCHES:
+    if answer < 1 or not swells(v):
         return None
-    stretches = np.array([v, j])[:, : count * _STRETCH].reshape(2, count, -1).mean(axis=2)
-    (of_v, shared), (_, of_j) = np.cov(np.log(stretches)).tolist()
-    if of_v < _LEAST_SWELL**2 or shared <= _FOLLOWS * math.sqrt(of_v * of_j):
+    (of_v, shared), (_, of_j) = np.cov(_logs(v), _logs(j)).tolist()
+    if shared <= _FOLLOWS * math.sqrt(of_v * of_j):
         return None
     # If j = own + leak·v, log j rises with log v by the leak's share. The scatter about that line
     # may be either: it counts as leak in the likely share, and as the load's in the most.
@@ -57,3 +65,7 @@ def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare
 def of_explained_load(answer: float, phases: int) -> OwnShare | None:
     """None unless the voltage explains so much of the current that the rest may all be leak."""
     return OwnShare(0, 1, phases) if answer * _LEAK[3] > 1 else None
+
+
+def _logs(powers: Floats) -> Floats:
+    return np.log(powers[: len(powers) // _STRETCH * _STRETCH].reshape(-1, _STRETCH).mean(axis=1))
