@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,14 @@ _SEQUENCES = np.array([[1, _TURN, _TURN**2], [1, _TURN**2, _TURN], [1, 1, 1]]) /
 def to_sequences(phases: int) -> Complexes:
     """Takes a, b, c to the positive, negative and zero sequence. One phase stands for itself."""
     return _SEQUENCES if phases == 3 else np.ones((1, 1), complex)
+
+
+def unit_phasors(turns: NDArray[Any]) -> NDArray[np.complex64]:
+    """exp(j·2π·turns). Single precision is ten times faster, and far under any flicker."""
+    angle = (math.tau * (turns - np.rint(turns))).astype(np.float32)
+    phasors = np.empty(angle.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(angle), np.sin(angle)
+    return phasors
 
 
 class Baseband(NamedTuple):
@@ -84,7 +92,7 @@ class BasebandFilter:
         centres = self._squares.delay + self._step * np.arange(self._count, self._count + count)
         self._count += count
         phasors = to_sequences(phases) @ local.reshape(2, phases, count)
-        phasors *= np.exp(-1j * math.tau * (centres / self._per_cycle % 1))
+        phasors *= unit_phasors(-centres / self._per_cycle)
         if self._level is None:
             values_hz = self._rate_hz / self._step
             self._level = LowPass(LEVEL_S, values_hz, squares[:, : round(values_hz)].mean(axis=1))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
 from flickerd._base.blocks import Complexes, Counts, Floats
-from flickerd.measure.attribution.baseband import BAND, Baseband, joined, to_sequences
+from flickerd.measure.attribution.baseband import BAND, Baseband, joined, to_sequences, unit_phasors
 from flickerd.measure.attribution.regression.responses import Responses
 from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import START_S, Sensation
@@ -70,10 +70,11 @@ class Waveforms:
         self.responses = Responses(hz, mains_hz, settings.lamp_v)
         delay = np.exp(-1j * math.tau * hz / rate_hz)
         beyond = np.clip((hz / mains_hz - BAND) / _FADE, 0, 1)
-        self._in_band = np.cos(math.pi / 2 * beyond) ** 2 * delay**_AHEAD
+        in_band = np.cos(math.pi / 2 * beyond) ** 2 * delay**_AHEAD
+        self._in_band = in_band[:, None, None, None]
         # Block 3 on the steps between values. Its high-pass outlasts a block, and comes after.
         weighting = lamp.response(hz, mains_hz, settings.lamp_v) * (1 - 1j * lamp.HIGH_PASS_HZ / hz)
-        self._weighting = (weighting * self._in_band / (1 - delay)).astype(np.complex64)
+        self._weighting = (weighting * in_band / (1 - delay)).astype(np.complex64)
         self._high_pass = signal.butter(1, lamp.HIGH_PASS_HZ, "highpass", fs=rate_hz)
         self._runs: list[_Run] = []
         self._open = False
@@ -130,15 +131,13 @@ class Waveforms:
         # (sequences, vd vq id iq, values)
         parts = np.stack([steps.real, steps.imag], axis=1).reshape(4, sequences, -1).swapaxes(0, 1)
         choice = filters.choice_at(run.times_s)
+        # (frequencies, sequences, d and q, blocks)
         spectra = sum(
-            np.einsum(
-                "sfab,sbnf->sanf",
-                (filters.choices[index] * self._in_band[:, None, None]).astype(np.complex64),
-                _block_spectra(parts * (choice == index)),
-            )
+            (filters.choices[index].swapaxes(0, 1) * self._in_band).astype(np.complex64)
+            @ _block_spectra(parts * (choice == index)).transpose(3, 0, 1, 2).copy()
             for index in np.unique(choice).tolist()
         )
-        own_d, own_q = _from_blocks(spectra, count).swapaxes(0, 1)
+        own_d, own_q = _from_blocks(np.transpose(spectra, (2, 1, 3, 0)), count)
 
         # A step of |V|² is exactly 2·Re(conj(V)·ΔV), with V taken half way.
         halfway = 2 * (self._to_phases @ (phasors[0] - steps[0] / 2)).conj()
@@ -164,9 +163,8 @@ def _turned(phasors: NDArray[np.complex64], length: int) -> NDArray[np.complex64
     speed = np.angle(v[1:] * v[:-1].conj()).astype(float)
     for _ in range(2):
         speed = ndimage.uniform_filter1d(speed, length | 1, mode="reflect")
-    back = np.exp(-1j * np.concatenate([[0], np.cumsum(speed)]))
-    back *= np.exp(-1j * np.angle(v @ back))
-    return np.asarray(phasors * back.astype(np.complex64))
+    back = unit_phasors(-np.concatenate([[0], np.cumsum(speed)]) / math.tau)
+    return np.asarray(phasors * (back * np.exp(-1j * np.angle(v @ back))).astype(np.complex64))
 
 
 def _block_spectra(values: NDArray[Any]) -> NDArray[np.complex64]:

@@ -11,8 +11,8 @@ from scipy import signal
 
 from flickerd._base.blocks import Floats
 
-_FRAME = 32
-_FRAMES_IN_CACHE = 1024
+_FRAME, _MOST_OUTPUTS = 32, 8
+_SAMPLES_IN_CACHE = 2**15
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90
@@ -39,7 +39,8 @@ class Fir:
         self._width, self._length = bank.shape
         self._step, self._group = step, group
         self.delay = (self._length - 1) / 2
-        outputs = max(_FRAME // step, 1)
+        # A long filter takes longer frames, so that its products are not too narrow to be fast.
+        outputs = max(_FRAME // step, min(self._length // step // 3, _MOST_OUTPUTS), 1)
         self._frame = outputs * step
         parts = math.ceil((self._frame - step + self._length) / self._frame)
         matrix = np.zeros((parts * self._frame, outputs, self._width))
@@ -66,8 +67,9 @@ class Fir:
         self._held = data[:, count * self._step : total].copy()
         stacked = data.reshape(-1, self._frame)
         result = np.empty((len(stacked), self._parts.shape[2]))
-        for first in range(0, len(stacked), _FRAMES_IN_CACHE):
-            some = result[first : first + _FRAMES_IN_CACHE]
+        in_cache = max(_SAMPLES_IN_CACHE // self._frame, 1)
+        for first in range(0, len(stacked), in_cache):
+            some = result[first : first + in_cache]
             np.matmul(stacked[first : first + len(some)], self._parts[0], out=some)
             for shift in range(1, len(self._parts)):
                 later = stacked[first + shift : first + shift + len(some)]

@@ -57,6 +57,7 @@ def response(frequency_hz: ArrayLike, mains_hz: int, lamp_v: int) -> Complexes:
 
 
 @cache
+@cache
 def pinst_scale(lamp_v: int) -> float:
     """The factor that makes the reference fluctuation peak at 1, for a carrier of rms 1."""
     # The Butterworth filter is flat at 8.8 Hz on either mains.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from flickerd._base.blocks import Complexes, Counts, Floats
-from flickerd.measure.attribution.baseband import BAND, Baseband
+from flickerd.measure.attribution.baseband import BAND, Baseband, unit_phasors
 
 # A second resolves a motor's swing, 2 Hz wide near 6 Hz, and still follows a melt.
 FRAME_S = 1.0
@@ -103,7 +103,7 @@ class Framer:
         healthy = size.min(axis=1) > np.maximum(self._least_v, _DEEPEST_SAG * size.max(axis=1))
         if not healthy.any():
             return None
-        frames = _turned(frames[:, :, healthy])
+        frames = _turned(frames if healthy.all() else frames[:, :, healthy])
         steps = np.diff(frames)
         spectra = fft.rfft(np.stack([steps.real, steps.imag], axis=1), axis=-1)
         spectra = spectra[..., : len(self.frequency_hz)].reshape(4, *steps.shape[1:3], -1)
@@ -115,7 +115,7 @@ class Framer:
             times_s[self._hop :: self._hop][:count][healthy],
             np.abs(v),
             i / v,
-            np.sqrt((np.abs(frames[1]).astype(float) ** 2).mean(axis=2).sum(axis=0)),
+            np.sqrt(np.vecdot(frames[1], frames[1]).real.sum(axis=0, dtype=float) / size.shape[1]),
             np.full(len(v), distortion),
         )
 
@@ -130,8 +130,7 @@ def _turned(frames: NDArray[np.complex64]) -> NDArray[np.complex64]:
     """Each frame turned at its own mean frequency, so that its positive voltage is real."""
     v = frames[0, 0]
     speed = np.angle(np.vecdot(v[:, :-1], v[:, 1:]))
-    angle = speed[:, None] * np.arange(v.shape[1], dtype=np.float32)
-    back = np.cos(angle) - np.complex64(1j) * np.sin(angle)
+    back = unit_phasors(speed[:, None] / -math.tau * np.arange(v.shape[1], dtype=np.float32))
     mean = (v * back).mean(axis=1, keepdims=True)
     return np.asarray(frames * (back * (mean.conj() / np.abs(mean))))
 

@@ -14,7 +14,7 @@ from flickerd.measure.attribution.regression.frames import FRAME_S, Framer, Fram
 from flickerd.measure.attribution.regression.posterior import Evidence, SeriesEstimate
 from flickerd.measure.attribution.regression.residuals import power
 from flickerd.measure.attribution.regression.responses import Responses
-from flickerd.measure.attribution.regression.switching import Scores, differ, scores
+from flickerd.measure.attribution.regression.switching import Scorer, Scores, differ
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.settings import MeterSettings
 
@@ -84,6 +84,7 @@ class Learner:
             self._window.earlier[POSITIVE] = evidence
         # The positive sequence's latest solution, and the window's scores against it.
         self._solution: Solution | None = None
+        self._scorer: Scorer | None = None
         self._scores = Scores(np.empty((2, 0)), np.empty((2, 0)))
         # Counts of the window's frames: at the last fit, and that are cleared of suspicion.
         self._fitted = self._cleared = 0
@@ -94,9 +95,8 @@ class Learner:
     def add(self, baseband: Baseband, distortion: float) -> None:
         if frames := self._framer.push(baseband, distortion):
             self._window.parts.append(frames)
-            if self._solution:
-                new = scores(frames, self._solution, self.responses)
-                self._scores = Scores(*np.concatenate([self._scores, new], axis=2))
+            if self._scorer:
+                self._scores = Scores(*np.concatenate([self._scores, self._scorer(frames)], axis=2))
 
     def review(self, now_s: float) -> list[Change]:
         """Looks for a change, and refits if that is due."""
@@ -163,7 +163,8 @@ class Learner:
     def _adopt(self, solution: Solution) -> None:
         frames = self._window.frames()
         self._solution, self._fitted = solution, len(frames)
-        self._scores = scores(frames, solution, self.responses)
+        self._scorer = Scorer(solution, self.responses)
+        self._scores = self._scorer(frames)
         if solution.estimate.usable and (frame := self._scores.confirming()) is not None:
             self._estimate = estimate = solution.estimate
             zero_ohm = self.measurement.zero_ohm if self.measurement else None

@@ -25,9 +25,8 @@ from flickerd.measure.attribution.regression.responses import (
 _STRONGEST_SUPPLY = 1e-4
 # The deviation of a neighbouring arc's weight, against |Z|.
 _NEIGHBOUR_ARC = 0.05
-# The load's is 1 for a furnace and 0 for an impedance. An arc distorts its current, so the mean and
-# the deviation depend on whether the distortion is over that of a fifth harmonic of 2 %.
-_ARC_IF_CLEAN, _ARC_IF_DISTORTED, _DISTORTED = (0.0, 0.2), (0.9, 0.5), 24 * 0.02**2
+# A load may hold an arc if its current's distortion is over that of a fifth harmonic of 2 %.
+_DISTORTED = 24 * 0.02**2
 _REVISIONS = 3
 _CERTAIN_SIGMA = 3.0
 # How far each of Z's weights may drift from one interval to the next, against |Z|.
@@ -54,6 +53,9 @@ class _Spread(NamedTuple):
 # A regulator next door needs Z's start, and a motor or a regulator needs a Y of many times I/V.
 _Z_SPREAD = _Spread(start=0.2, usual=0.01, least=0.003, most=0.3)
 _Y_SPREAD = _Spread(start=0.3, usual=0.05, least=0.02, most=30)
+# The mean and deviation of the load's own arc weight, which is 1 for a furnace and 0 for an
+# impedance; and its spread. No real furnace answers quite as the arc's term has it.
+_IF_CLEAN, _IF_DISTORTED = (0.0, 0.2, _Y_SPREAD), (1.0, 0.5, _Y_SPREAD._replace(least=0.15))
 
 
 class SeriesEstimate(NamedTuple):
@@ -122,12 +124,13 @@ class Posterior:
         self._mean, self._deviations = np.zeros(size), np.zeros(size)
         self._mean[:2], self._deviations[:2] = (guess.z_ohm.real, guess.z_ohm.imag), guess.sigma_ohm
         # Z's general part and then each Y's, with its spread.
-        self._parts = [slice(Z_GENERAL, Z_SIZE)]
+        self._parts, self._kinds = [slice(Z_GENERAL, Z_SIZE)], [_Z_SPREAD]
         self._spreads = [_Z_SPREAD.start if loose else _Z_SPREAD.usual]
         for state, (weights, distortion) in enumerate(starts):
             place = place_of(state)
-            arc = _ARC_IF_DISTORTED if distortion > _DISTORTED else _ARC_IF_CLEAN
-            self._mean[place.start], self._deviations[place.start] = arc
+            mean, deviation, kind = _IF_DISTORTED if distortion > _DISTORTED else _IF_CLEAN
+            self._mean[place.start], self._deviations[place.start] = mean, deviation
+            self._kinds.append(kind)
             self._parts.append(slice(place.start + Y_GENERAL, place.stop))
             spread = self._base_ohm * weights[Y_GENERAL:].std()
             self._spreads.append(min(max(spread, _Y_SPREAD.start), _Y_SPREAD.most))
@@ -140,9 +143,10 @@ class Posterior:
         weights, covariance = self.solve()
         for _ in range(_REVISIONS * free):
             determined = 1 - np.diag(covariance) / self._deviations**2
-            for k, (part, unit) in enumerate(zip(self._parts, units, strict=True)):
-                kind = _Y_SPREAD if k else _Z_SPREAD
-                self._spreads[k] = kind.revised(weights[part] / unit, determined[part].sum())
+            self._spreads = [
+                kind.revised(weights[part] / unit, determined[part].sum())
+                for kind, part, unit in zip(self._kinds, self._parts, units, strict=True)
+            ]
             self._scale(units[0])
             weights, covariance = self.solve()
         z_ohm = nearest_supply(found_ohm := complex(*weights[:2]), self._base_ohm)

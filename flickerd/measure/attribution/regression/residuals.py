@@ -50,10 +50,17 @@ class NewtonStep(NamedTuple):
     misfit: float
 
 
+def to_sources(z: Complexes, y: Complexes) -> Spectra:
+    """(bins, 4, 4): takes v and i to e and j."""
+    matrix = np.empty((len(z), 4, 4), np.complex64)
+    matrix[:] = np.eye(4)
+    matrix[:, :2, 2:], matrix[:, 2:, :2] = z, -y
+    return matrix
+
+
 def sources(spectra: Spectra, z: Complexes, y: Complexes) -> tuple[Spectra, Spectra]:
     """e and j, each (frequencies, 2, frames), from (bins, 4, frames)."""
-    one = np.broadcast_to(ONE, z.shape)
-    both = windowed(np.block([[one, z], [-y, one]]).astype(np.complex64) @ spectra)
+    both = windowed(to_sources(z, y) @ spectra)
     return both[:, :2], both[:, 2:]
 
 
@@ -119,8 +126,8 @@ def newton_step(
     weight = 2 * independent * trust
 
     # What each weight adds of j to e, and takes of e from j: (terms, pairs).
-    into_e = e.whitening @ z_terms @ (inverse(ONE + y @ z) @ inverse(j.whitening))
-    from_j = adjoint(j.whitening @ y_terms @ (inverse(ONE + z @ y) @ inverse(e.whitening)))
+    into_e = _between(e.whitening, z_terms, inverse(ONE + y @ z) @ inverse(j.whitening))
+    from_j = adjoint(_between(j.whitening, y_terms, inverse(ONE + z @ y) @ inverse(e.whitening)))
     into_e, from_j = into_e.reshape(len(z_terms), -1), from_j.reshape(len(y_terms), -1)
     # Z shows only in a j that is real, and Y only in a real e: leaks count against those twice.
     real_j, real_e = (x.ravel() for x in np.broadcast_arrays(j.trust[:, None], e.trust[:, :, None]))
@@ -132,6 +139,13 @@ def newton_step(
     ]
     gradient = np.concatenate([(for_z @ by_e).real, -(for_y @ by_j).real])
     return NewtonStep(gradient, np.block(hessian), _usual(misfit * trust, trust))
+
+
+def _between(left: Complexes, terms: Complexes, right: Complexes) -> Complexes:
+    """left·term·right for each of (terms, frequencies, 2, 2), as one product at each frequency."""
+    both = np.einsum("fma,fbn->fabmn", left, right).reshape(-1, 4, 4)
+    products = terms.reshape(len(terms), -1, 4).swapaxes(0, 1) @ both
+    return np.reshape(products.swapaxes(0, 1), terms.shape)
 
 
 def _usual(misfit: Floats, trust: Floats) -> float:

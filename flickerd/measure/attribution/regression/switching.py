@@ -6,9 +6,15 @@ import numpy as np
 
 from flickerd._base.blocks import Floats
 from flickerd.measure.attribution.regression.fit import Solution
-from flickerd.measure.attribution.regression.frames import BIN_OVERLAP, FRAME_OVERLAP, Frames
+from flickerd.measure.attribution.regression.frames import (
+    BIN_OVERLAP,
+    FRAME_OVERLAP,
+    Frames,
+    Spectra,
+    windowed,
+)
 from flickerd.measure.attribution.regression.posterior import SeriesEstimate
-from flickerd.measure.attribution.regression.residuals import power, sources
+from flickerd.measure.attribution.regression.residuals import power, to_sources
 from flickerd.measure.attribution.regression.responses import ONE, J, Responses, combined, inverse
 
 # Of |Z|. Smaller changes are followed by refitting.
@@ -17,6 +23,8 @@ _CERTAIN_SIGMA = 4.0
 # No frame counts as more than this many standard deviations, nor shows the least change by more
 # than this many: a neighbour's step can coincide with the load's.
 _MOST_SIGMA, _MOST_SENSITIVITY = 3.0, 2.0
+# No frame's e is taken to be weaker than this share of its usual power.
+_NOISE = 2e-3
 # Log-likelihood ratios: for a suspicion, and within which its moment is in doubt.
 _SUSPICIOUS, _IN_DOUBT = 20.0, 4.0
 # Frames confirm an impedance once they would have shown an error of 20 % as one standard deviation.
@@ -55,26 +63,36 @@ class Scores(NamedTuple):
         return int(enough[-1]) if enough.size else None
 
 
-def scores(frames: Frames, solution: Solution, responses: Responses) -> Scores:
+class Scorer:
     """Correlates e with the drop that the load's own current causes, in the positive sequence."""
-    result = Scores(np.zeros((2, len(frames))), np.zeros((2, len(frames))))
-    admittances = np.array([load.y_s for load in solution.loads])
-    nearest = np.abs(frames.admittance_s - admittances[:, None]).argmin(axis=0)
-    z = combined(responses.z_terms, solution.z_weights)
-    for index, load in enumerate(solution.loads):
-        if load.whitening is None or not (chosen := nearest == index).any():
-            continue
-        y = responses.load(load.y_s, load.weights)
-        e, j = sources(np.compress(chosen, frames.spectra[0], axis=2), z, y)
-        e = load.whitening.astype(np.complex64) @ e
-        # What e is when it is as weak as noise, and its power in each frame.
-        variance = (power(e).mean(axis=(0, 1)) + 1e-3) * BIN_OVERLAP * FRAME_OVERLAP
-        to_drop = (z @ inverse(ONE + y @ z))[1:-1]
-        for row, turn in enumerate((ONE, J)):
-            drop = (load.whitening @ turn @ to_drop).astype(np.complex64) @ j
-            size = power(drop).sum(axis=(0, 1)).astype(float) + 1e-30
-            error = -(drop.conj() * e).real.sum(axis=(0, 1)) / size
-            sigma = np.sqrt(variance / size + (_LEAST_CHANGE / _MOST_SENSITIVITY) ** 2)
-            result.departure[row, chosen] = np.clip(error / sigma, -_MOST_SIGMA, _MOST_SIGMA)
-            result.sensitivity[row, chosen] = _LEAST_CHANGE / sigma
-    return result
+
+    def __init__(self, solution: Solution, responses: Responses) -> None:
+        self._admittances_s = np.array([load.y_s for load in solution.loads])[:, None]
+        # By state: from v and i to e and j; and from those to e, the drop and the drop turned.
+        self._matrices: dict[int, tuple[Spectra, Spectra]] = {}
+        z = combined(responses.z_terms, solution.z_weights)
+        for state, load in enumerate(solution.loads):
+            if (white := load.whitening) is not None:
+                y = responses.load(load.y_s, load.weights)
+                drop, zero = (z @ inverse(ONE + y @ z))[1:-1], np.zeros_like(white)
+                rows = [[white, zero], [zero, white @ drop], [zero, white @ J @ drop]]
+                self._matrices[state] = to_sources(z, y), np.block(rows).astype(np.complex64)
+
+    def __call__(self, frames: Frames) -> Scores:
+        result = Scores(np.zeros((2, len(frames))), np.zeros((2, len(frames))))
+        nearest = np.abs(frames.admittance_s - self._admittances_s).argmin(axis=0)
+        for state, (to_e_and_j, to_drops) in self._matrices.items():
+            if not (chosen := nearest == state).any():
+                continue
+            spectra = np.compress(chosen, frames.spectra[0], axis=2)
+            # (frequencies; e and the two drops; d and q; frames)
+            values = (to_drops @ windowed(to_e_and_j @ spectra)).reshape(len(to_drops), 3, 2, -1)
+            sizes = power(values).sum(axis=(0, 2), dtype=float) + 1e-30
+            variance = sizes[0] / (2 * len(values)) * BIN_OVERLAP * FRAME_OVERLAP
+            error = -(values[:, 1:].conj() * values[:, :1]).real.sum(axis=(0, 2)) / sizes[1:]
+            sigma = np.sqrt(
+                (variance + _NOISE) / sizes[1:] + (_LEAST_CHANGE / _MOST_SENSITIVITY) ** 2
+            )
+            result.departure[:, chosen] = np.clip(error / sigma, -_MOST_SIGMA, _MOST_SIGMA)
+            result.sensitivity[:, chosen] = _LEAST_CHANGE / sigma
+        return result
