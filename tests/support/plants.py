@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flickerd.measure.settings import MeterSettings
 from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support import reference_meter
@@ -248,6 +249,14 @@ def scenario_of(case, seed, mains_hz=60, overrides=None):
     draw = Draw(case, seed)
     CASES[case](draw)
     return catalog.load(draw.document() | {"mains_hz": mains_hz}, overrides, seed=seed)
+
+
+def settings_of(scenario, oversample=1, **changes):
+    """The defaults for v2 and i at 32 samples a cycle, with no first guess."""
+    mains_hz = scenario.mains_hz
+    settings = {"mains_hz": mains_hz, "lamp_v": LAMP_V[mains_hz], "nominal_v": NOMINAL_V}
+    settings |= {"rate_hz": 32 * mains_hz * oversample, "oversample": oversample}
+    return MeterSettings(**settings | {"has_i": True, "settle_s": SETTLE_S} | changes)
 
 
 class Truth(NamedTuple):

@@ -1,4 +1,4 @@
-"""Against the simulator's truth. `benchmarks/attribution.py` runs many more seeds."""
+"""Against the simulator's truth. `benchmarks/linear.py` runs many more seeds."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from flickerd.config.schema import Thevenin
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support.attribution import BASE_VA, VOLTS, Case, ohm
+from tests.support.linear import BASE_VA, VOLTS, Case, ohm
 from tests.support.measuring import RATE_HZ, impedance_of, measure, of, seconds_in, settings_for
 
 

@@ -7,7 +7,7 @@ import pytest
 from flickerd.config.schema import Thevenin
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support.attribution import BASE_OHM, BASE_VA, VOLTS
+from tests.support.linear import BASE_OHM, BASE_VA, VOLTS
 from tests.support.measuring import RATE_HZ, measure, of, seconds_in, settings_for
 
 TRUE_PU = (0.0118, 0.0484)

@@ -1,4 +1,4 @@
-"""Seeded random circuits of five kinds, measured beside the simulator's truth."""
+"""Seeded random circuits of resistors and inductors, of five kinds, measured beside the simulator's truth."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,9 @@ import numpy as np
 from flickerd.config.schema import Thevenin
 from hwsim import catalog
 from hwsim.circuit import Circuit
+from tests.support import reference_meter
 from tests.support.measuring import impedance_of, measure, of, seconds_in, settings_for
+from tests.support.plants import LAMP_V
 
 VOLTS, BASE_VA = 66395, 33.3e6
 BASE_OHM = VOLTS**2 / BASE_VA
@@ -22,10 +24,11 @@ def ohm(size_pu, angle_deg):
     return [float(z.real), float(z.imag)]
 
 
-def pst_of(scenario, oversample=1):
-    settings = settings_of(scenario, oversample)
-    v2 = Circuit(scenario).record(settings.rate_hz, SECONDS, ["v2"])
-    return of(measure(v2, settings), "flicker")[0].pst
+def pst_of(scenario, settle_s=SETTLE_S, seconds=SECONDS - 1):
+    """The reference meter's Pst of band-limited v2."""
+    mains_hz = scenario.mains_hz
+    (v2,) = Circuit(scenario).record(32 * mains_hz, seconds, ["v2"], band_limited=True)
+    return reference_meter.pst(v2, 32 * mains_hz, mains_hz, LAMP_V[mains_hz], settle_s)
 
 
 def settings_of(scenario, oversample, **changes):
@@ -34,7 +37,7 @@ def settings_of(scenario, oversample, **changes):
         rate_hz=32 * mains_hz * oversample,
         oversample=oversample,
         mains_hz=mains_hz,
-        lamp_v={60: 120, 50: 230}[mains_hz],
+        lamp_v=LAMP_V[mains_hz],
         nominal_v=VOLTS,
         base_va=BASE_VA,
         settle_s=SETTLE_S,
@@ -109,7 +112,7 @@ class Case:
         circuit = Circuit(scenario)
         samples = circuit.record(32 * scenario.mains_hz * oversample, SECONDS, ["v2", "i"])
         guess = circuit.thevenin_ohm("own", 0) * (1.2 if seed % 2 else 0.8)
-        truths = (pst_of(part("own"), oversample) for part in (scenario.only, scenario.without))
+        truths = (pst_of(part("own")) for part in (scenario.only, scenario.without))
         return cls(kind, scenario, samples, *truths, (guess.real, guess.imag), oversample)
 
     def run(self, method="regression"):

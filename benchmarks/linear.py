@@ -1,9 +1,9 @@
-"""Each Thévenin method against the simulator's truth, on seeded random circuits.
+"""Each Thévenin method against the simulator's truth, on circuits of resistors and inductors.
 
-    python benchmarks/attribution.py [--seeds 42] [--oversample 1] [--kinds stepping,steady]
+    python benchmarks/linear.py [--seeds 42] [--oversample 1] [--kinds stepping,steady]
 
 Prints a table of the worst errors, then every run in which `regression` misses its target.
-`tests/support/attribution.py` describes the circuits.
+`tests/support/linear.py` describes the circuits.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from tests.support.attribution import KINDS, Case
+from tests.support.linear import KINDS, Case
 
 METHODS = ("regression", "threshold", "fixed")
 TITLES = {
