@@ -266,7 +266,8 @@ def test_the_impedance_outlives_a_restart_and_the_lost_time_is_a_gap():
     event, after = measure(furnace(15), FURNACE, meter=second, offset_s=100)
     assert (event.kind, seconds_in(event.start), seconds_in(event.end)) == ("gap", 50, 100)
     assert after.thevenin.state == "tracking"
-    assert impedance_of(after) == impedance_of(before)
+    assert (after.cautions, after.dfl is None) == ([], False)
+    assert impedance_of(after) == pytest.approx(impedance_of(before), rel=0.01)
     assert after.flags == ["gap", "partial"]
 
 

@@ -1,4 +1,4 @@
-"""Seeded random circuits of resistors and inductors, of five kinds, measured beside the simulator's truth."""
+"""Seeded circuits of resistors and inductors, of five kinds, measured beside their truth."""
 
 from dataclasses import dataclass
 

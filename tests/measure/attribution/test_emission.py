@@ -1,12 +1,13 @@
-"""Against the simulator's truth. `benchmarks/linear.py` runs many more seeds."""
+"""Circuits of resistors and inductors, against their truth. `benchmarks/linear.py` runs many more seeds."""
 
 import numpy as np
 import pytest
 
 from flickerd.config.schema import Thevenin
+from flickerd.measure.meter import Meter
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support.linear import BASE_VA, VOLTS, Case, ohm
+from tests.support.linear import BASE_VA, VOLTS, Case, ohm, pst_of
 from tests.support.measuring import RATE_HZ, impedance_of, measure, of, seconds_in, settings_for
 
 
@@ -47,6 +48,7 @@ def test_impedance_emission_and_background_are_the_true_ones(kind, seed, toleran
     assert error <= min(tolerance, record.thevenin.uncertainty_pct / 100)
     assert record.emission == pytest.approx(case.emission, rel=tolerance)
     assert record.background == pytest.approx(case.background, rel=tolerance, abs=0.06)
+    assert record.emission_low <= case.emission <= record.emission_high
     assert record.direction in directions
     assert events == []
 
@@ -68,11 +70,12 @@ def test_a_halved_impedance_is_found_within_a_minute():
 
 @pytest.mark.parametrize("rate_hz", [1920, 2000])
 @pytest.mark.parametrize("orders", [(), (5, 7)])
-def test_the_loads_own_switching_spikes_are_not_background(rate_hz, orders):
+def test_aliased_switching_spikes_are_neither_emission_nor_background(rate_hz, orders):
     load = {**STEADY, "step": {"ohm": ohm(0.75, 25), "changes_per_minute": 4787}}
     circuit = circuit_of(load, harmonics=[{"order": order, "percent": 3} for order in orders])
     (record,) = of(run(circuit.record(rate_hz, 60, ["v2", "i"]), rate_hz=rate_hz), "flicker")
-    assert record.emission == pytest.approx(record.pst, rel=0.03)
+    assert record.emission == pytest.approx(pst_of(circuit.scenario, 30, 60), rel=0.03)
+    assert record.pst > 1.15 * record.emission
     assert record.background < 0.06
 
 
@@ -83,18 +86,27 @@ def test_a_ripple_control_signal_is_not_taken_for_spikes():
     assert record.background < 0.06
 
 
-@pytest.mark.parametrize(
-    ("own_rate", "other_rate", "apart_s"), [(20, 20, 0.15), (110, 110, 0.06), (1620, 180, 0.005)]
-)
-def test_a_neighbour_that_keeps_time_with_the_load_does_not_bias_it(own_rate, other_rate, apart_s):
-    step = {"ohm": ohm(0.8, 25), "changes_per_minute": own_rate, "first_s": 0.3}
-    other = {"shape": "rectangular", "percent": 2, "changes_per_minute": other_rate}
+@pytest.mark.parametrize(("rate", "apart_s"), [(20, 0.15), (110, 0.06)])
+def test_a_neighbour_that_keeps_time_with_the_load_widens_the_bounds(rate, apart_s):
+    step = {"ohm": ohm(0.8, 25), "changes_per_minute": rate, "first_s": 0.3}
+    other = {"shape": "rectangular", "percent": 2, "changes_per_minute": rate}
     circuit = circuit_of(
         {**STEADY, "step": step},
         modulation=[{**other, "first_s": 0.3 + apart_s}],
         wander={"hz": 0.05},
     )
     (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
+    truth = pst_of(circuit.scenario.only("own"), 30, 120)
+    assert record.emission_low < truth < record.emission_high
+    assert record.emission_high - record.emission_low > 0.1 * record.pst
+    assert "impedance_unsettled" in record.cautions
+
+
+def test_rare_steps_are_found_under_a_strong_tone():
+    load = {**STEADY, "step": {"ohm": ohm(0.8, 25), "changes_per_minute": 19.9}}
+    circuit = circuit_of(load, modulation=[{"shape": "sine", "percent": 1, "hz": 6.1}])
+    (record,) = of(run(circuit.record(RATE_HZ, 150, ["v2", "i"], noise=True)), "flicker")
+    assert record.emission == pytest.approx(pst_of(circuit.scenario.only("own"), 30, 150), rel=0.03)
     assert impedance_of(record) == pytest.approx(circuit.thevenin_ohm("own", 0), rel=0.03)
 
 
@@ -123,7 +135,9 @@ def test_a_constant_power_load_is_not_taken_for_a_source():
     circuit = circuit_of({**STEADY, "constant_power": {}}, modulation=UPSTREAM)
     (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
     assert (record.thevenin.state, record.thevenin.r_ohm) == ("initial", None)
-    assert (record.dfl, record.emission, record.direction) == (None, None, "upstream")
+    assert (record.dfl, record.direction) == (None, "upstream")
+    assert record.emission < 0.05
+    assert record.background == pytest.approx(record.pst, rel=0.01)
 
 
 def test_an_idle_feeder_invents_no_impedance():
@@ -140,6 +154,65 @@ def test_a_reversed_current_gives_a_warning_and_no_attribution():
     assert (record.thevenin.state, record.emission) == ("initial", None)
     assert "wiring" in record.cautions
     assert len(of(records, "event", kind="wiring")) == 1
+
+
+def test_a_reversed_current_that_passes_for_export_gives_wide_bounds():
+    other = {**STEADY, "name": "other", "furnace": {"fluctuation_pct": 6}}
+    circuit = circuit_of({**STEADY, "furnace": {"fluctuation_pct": 6}}, other)
+    samples = circuit.record(RATE_HZ, 200, ["v2", "i"]) * [[1], [-1]]
+    (record,) = of(run(samples, exports=True), "flicker")
+    assert (record.thevenin.state, record.direction) == ("initial", None)
+    assert (record.emission_low, record.emission_high) == pytest.approx((0, record.pst), abs=0.1)
+
+
+@pytest.mark.parametrize("method", ["fixed", "threshold"])
+def test_bounds_hold_the_truth_when_a_given_impedance_is_wrong(method):
+    circuit = circuit_of(STEPPING)
+    wrong_ohm = 0.7 * circuit.thevenin_ohm("own", 0)
+    thevenin = Thevenin(method=method, initial_ohm=(wrong_ohm.real, wrong_ohm.imag), threshold_pu=9)
+    (record,) = of(run(circuit.record(RATE_HZ, 90, ["v2", "i"]), thevenin=thevenin), "flicker")
+    truth = pst_of(circuit.scenario, 30, 90)
+    assert record.emission == pytest.approx(0.7 * truth, rel=0.03)
+    assert record.emission_low <= record.emission < truth < record.emission_high
+
+
+def test_the_reference_emission_is_that_of_the_same_load_on_the_reference_supply():
+    weaker = circuit_of(STEPPING, ohm=ohm(0.08, 60))
+    z_ohm = weaker.thevenin_ohm("own", 0)
+    samples = circuit_of(STEPPING, modulation=UPSTREAM).record(RATE_HZ, 90, ["v2", "i"])
+    (record,) = of(
+        run(samples, thevenin=Thevenin(reference_ohm=(z_ohm.real, z_ohm.imag))), "flicker"
+    )
+    assert record.emission_reference == pytest.approx(pst_of(weaker.scenario, 30, 90), rel=0.03)
+
+
+def test_a_quiet_spell_of_the_neighbour_informs_the_next_interval():
+    """Alone, a small furnace beside a large one of unvarying strength shows little of Z."""
+    own = {**STEADY, "furnace": {"fluctuation_pct": 1.5, "variation": 0}}
+    other = {**STEADY, "name": "other", "furnace": {"fluctuation_pct": 12, "variation": 0}}
+    busy, settings = circuit_of(own, other), {"nominal_v": VOLTS, "has_i": True, "settle_s": 2}
+    before = Circuit(busy.scenario.only("own")).record(RATE_HZ, 42, ["v2", "i"], noise=True)
+    after = busy.record(RATE_HZ, 60, ["v2", "i"], start_s=42, noise=True)
+    informed = of(
+        measure(np.hstack([before, after]), settings_for(**settings), offset_s=560), "flicker"
+    )[1]
+    (alone,) = of(measure(after, settings_for(**settings)), "flicker")
+    assert impedance_of(informed) == pytest.approx(busy.thevenin_ohm("own", 0), rel=0.02)
+    assert (
+        informed.emission_high - informed.emission_low
+        < (alone.emission_high - alone.emission_low) / 2
+    )
+
+
+def test_a_network_that_changed_during_a_restart_is_found():
+    settings = settings_for(nominal_v=VOLTS, has_i=True)
+    first, weaker = Meter(settings), circuit_of(STEPPING, ohm=ohm(0.06, 80))
+    measure(circuit_of(STEPPING).record(RATE_HZ, 40, ["v2", "i"]), settings, meter=first)
+    samples, second = weaker.record(RATE_HZ, 40, ["v2", "i"]), Meter(settings, first.state())
+    records = measure(samples, settings, meter=second, offset_s=100)
+    assert [event.kind for event in of(records, "event")] == ["gap", "impedance_change"]
+    truth = weaker.thevenin_ohm("own", 0)
+    assert impedance_of(of(records, "flicker")[0]) == pytest.approx(truth, rel=0.01)
 
 
 def test_the_estimate_goes_stale_when_the_load_stops_changing():

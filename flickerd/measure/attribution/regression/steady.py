@@ -20,6 +20,8 @@ _STRETCH, _FEWEST_STRETCHES = 6, 8
 _LEAST_SWELL = 0.3
 # j follows v if those logarithms have this correlation.
 _FOLLOWS = 0.75
+# Whether v swells or not, a j this many times weaker than Y·v may be nothing but aliases.
+_EXPLAINED = 25
 
 
 class OwnShare(NamedTuple):
@@ -64,7 +66,7 @@ def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare
 
 def of_explained_load(answer: float, phases: int) -> OwnShare | None:
     """None unless the voltage explains so much of the current that the rest may all be leak."""
-    return OwnShare(0, 1, phases) if answer * _LEAK[3] > 1 else None
+    return OwnShare(0, 1, phases) if answer > _EXPLAINED else None
 
 
 def _logs(powers: Floats) -> Floats:
