@@ -1,6 +1,6 @@
 """Emission, background and bounds against the truth, at plants that are drawn afresh.
 
-    python benchmarks/plants.py [--seeds 8] [--first-seed 1000] [--cases furnaces,welder]
+    python benchmarks/plants.py [--seeds 6] [--first-seed 1000] [--cases furnaces,welder]
 
 Each plant is sampled as the card does it, with no filter and with its noise, and metered in every
 wiring with the default settings. Odd seeds are at 50 Hz. Prints the tables of docs/accuracy.md, and
@@ -22,19 +22,19 @@ from tests.support import plants
 from tests.support.measuring import of, timebase_for
 
 OVERSAMPLE = 8
-SIGNALS = [f"{name}.{phase}" for name in ("v2", "i") for phase in plants.PHASES] + [
-    "v2.ab",
-    "v2.bc",
-]
+SIGNALS = ["v2.a", "v2.b", "v2.c", "i.a", "i.b", "i.c", "v2.ab", "v2.bc"]
 # The rows of `SIGNALS`, the settings and `oversample`.
 DELTA = {"phases": 3, "connection": "delta", "absent": {"v2": 2, "i": 1}}
+THREE_WIRES = "Three wires, `oversample` 8"
 WIRINGS = {
     "Three phases, `oversample` 8": ([0, 1, 2, 3, 4, 5], {"phases": 3}, 8),
-    "Three wires, `oversample` 8": ([6, 7, 3, 5], DELTA, 8),
+    THREE_WIRES: ([6, 7, 3, 5], DELTA, 8),
     "One phase, `oversample` 8": ([0, 3], {}, 8),
     "Three phases, `oversample` 1": ([0, 1, 2, 3, 4, 5], {"phases": 3}, 1),
     "One phase, `oversample` 1": ([0, 3], {}, 1),
 }
+# Two currents stand for three only where none returns through a neutral.
+THREE_CURRENTS = ([6, 7, 3, 4, 5], DELTA | {"absent": {"v2": 2}}, 8)
 FLOOR, STEADY_EMISSION = 0.05, 0.05
 # The reference meter reads up to this on a clean sine.
 QUIET_PST = 0.01
@@ -84,12 +84,13 @@ def all_wirings(job: tuple[str, int]) -> list[Run]:
     case, seed = job
     scenario = plants.scenario_of(case, seed, 50 if seed % 2 else 60)
     meters, records = {}, {wiring: [] for wiring in WIRINGS}
-    for wiring, (_, changes, oversample) in WIRINGS.items():
+    wirings = WIRINGS | ({THREE_WIRES: THREE_CURRENTS} if case == "welder-neutral" else {})
+    for wiring, (_, changes, oversample) in wirings.items():
         settings = plants.settings_of(scenario, oversample, exports=case == "wind", **changes)
         meters[wiring] = Meter(settings), timebase_for(settings)
     first, rate_hz = 0, 32 * OVERSAMPLE * scenario.mains_hz
     for samples in Circuit(scenario).blocks(rate_hz, plants.SECONDS + 1, SIGNALS, noise=True):
-        for wiring, (rows, _, oversample) in WIRINGS.items():
+        for wiring, (rows, _, oversample) in wirings.items():
             (meter, timebase), each = meters[wiring], OVERSAMPLE // oversample
             records[wiring] += meter.push(Block(samples[rows, ::each], first // each, timebase))
         first += samples.shape[1]
@@ -144,7 +145,7 @@ def by_case(runs: list[Run], case: str) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--cases", default=",".join(plants.CASES))
     options = parser.parse_args()

@@ -88,6 +88,17 @@ def test_a_welder_to_neutral_is_the_source_on_every_phase():
     assert impedance_of(records[0]) == pytest.approx(Circuit(scenario).thevenin_ohm(), rel=0.03)
 
 
+def test_a_sole_source_is_not_cleared_because_its_current_is_turned():
+    # Two currents cannot stand for a load to neutral: they turn its positive sequence by 30°.
+    scenario = plants.scenario_of("welder-neutral", 101, 50)
+    wiring = {"phases": 3, "connection": "delta", "absent": {"v2": 2, "i": 1}}
+    settings = plants.settings_of(scenario, settle_s=SETTLE_S, **wiring)
+    samples = Circuit(scenario).record(1600, 300, ["v2.ab", "v2.bc", "i.a", "i.c"], noise=True)
+    record = of(measure(samples, settings), "flicker")[0]
+    assert record.emission_low <= record.pst <= record.emission_high
+    assert record.direction != "upstream"
+
+
 def test_furnaces_of_unvarying_strength_are_within_the_bounds():
     scenario = plants.scenario_of("unvarying", 0, 50)
     (record,), _ = metered(scenario, 300)

@@ -82,6 +82,7 @@ class LoadState:
         """R + jX, were the load a plain impedance, if that can be a supply.
 
         Otherwise the current mostly answers the voltage, and this is minus the load's impedance.
+        One that can be neither is a supply seen through wrong wiring, and the fit will reject it.
         """
         moments, seen, vv = self._covariance, self._visibility, self._covariance[:, :2, :2]
         # v and i, each correlated with what a plain impedance would not have drawn.
@@ -92,7 +93,10 @@ class LoadState:
         if not np.linalg.det(normal) > 0:
             return None
         z_ohm = complex(*np.linalg.solve(normal, -(flat @ with_j[:, :2].ravel()).real))
-        if nearest_supply(z_ohm, self._levels.base_ohm) != z_ohm:
+        base_ohm = self._levels.base_ohm
+        is_supply = nearest_supply(z_ohm, base_ohm) == z_ohm
+        # Only motors and regulators answer so strongly, and they answer as inductors do.
+        if not is_supply and (abs(z_ohm) * _LOOSE_Y > base_ohm or nearest_supply(-z_ohm) == -z_ohm):
             return None
         to_e = _beside(ONE, self._responses.series(z_ohm)[1:-1])
         removed = vv - to_e @ moments @ adjoint(to_e)
@@ -101,7 +105,8 @@ class LoadState:
         of_all = seen @ _trace(removed) / (seen @ _trace(floored))
         of_one = shown @ _trace(inverse(floored) @ removed) / shown.sum()
         explains = bool(max(of_all, of_one) > _EXPLAINED)
-        return ApparentSupply(z_ohm, shown.sum() * self._spectra.shape[2], explains)
+        supply = ApparentSupply(z_ohm, shown.sum() * self._spectra.shape[2], explains)
+        return supply if is_supply or explains else None
 
     def regression(self) -> Floats:
         """Y's weights, were the load to have no source of its own."""
