@@ -1,4 +1,4 @@
-"""Circuits of resistors and inductors, against their truth. `benchmarks/linear.py` runs many more seeds."""
+"""Circuits of resistors and inductors, against their truth. `benchmarks/linear.py` runs more."""
 
 import numpy as np
 import pytest
