@@ -37,6 +37,13 @@ class PointInfo:
             f"interruption under {events.interruption_pct:g} %, "
             f"hysteresis {events.hysteresis_pct:g} %",
         }
+        if settings.connection == "delta":
+            rows["Connection"] = "voltages between lines"
+        if any(settings.delays_us):
+            late = zip(settings.row_names, settings.delays_us, strict=True)
+            rows["Delays taken out"] = ", ".join(f"{name} {us:g} µs" for name, us in late if us)
+        if settings.exports:
+            rows["Export"] = "allowed, so reversed currents would go unnoticed"
         if settings.has_i:
             method: str = thevenin.method
             if thevenin.method == "threshold":

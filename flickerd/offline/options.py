@@ -148,7 +148,7 @@ def _channels(value: Any) -> Any:
 
 
 def _ohms(value: Any) -> Any:
-    if isinstance(value, complex | float | int):
+    if isinstance(value, complex | float | int) and not isinstance(value, bool):
         return value.real, value.imag
     parts = value.split() if isinstance(value, str) else value
     return [_number(part) for part in parts] if isinstance(parts, list | tuple) else parts

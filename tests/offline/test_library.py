@@ -82,6 +82,7 @@ def test_paths_are_one_or_several_and_a_channel_may_be_a_number(bay):
         ({"nominal_v": "high"}, "number", ("nominal_v",)),
         ({"settle_s": -1}, "greater", ("settle_s",)),
         ({"initial_ohm": (1, 2, 3)}, "2 items", ("initial_ohm",)),
+        ({"initial_ohm": True}, "tuple", ("initial_ohm",)),
         ({"initial_ohm": 0, "thevenin": "fixed"}, "would hide", ("initial_ohm",)),
         ({"v2": 1.5}, "1.5", ("v2",)),
         ({"v2": 0}, 'no channel is called "0"', ("v2",)),

@@ -54,24 +54,24 @@ class Powers(NamedTuple):
 
 
 def powers(
-    stretches: Sequence[NetworkState], responses: Responses, step_gain: Floats
+    networks: Sequence[NetworkState], responses: Responses, step_gain: Floats
 ) -> list[Powers]:
     """For each phase, from seeded draws of Z and Y out of their posterior."""
-    phases = len(stretches[0].frames.spectra)
+    phases = len(networks[0].frames.spectra)
     to_phases = np.linalg.inv(to_sequences(phases))
     to_size = to_phases / to_phases[:, :1]
     to_size = np.stack([to_size.real, -to_size.imag], axis=2)
     visibility = responses.visibility[1:-1] / step_gain**2
     # Rows: v2; the load's part with its least, likely and most share of j; draws of the last.
     sums = np.zeros((4 + _DRAWS, phases))
-    for stretch in stretches:
-        spectra = stretch.frames.spectra.swapaxes(0, 1)
-        for state in np.unique(stretch.states).tolist():
-            values = windowed(np.compress(stretch.states == state, spectra, axis=3))
+    for network in networks:
+        spectra = network.frames.spectra.swapaxes(0, 1)
+        for state in np.unique(network.states).tolist():
+            values = windowed(np.compress(network.states == state, spectra, axis=3))
             values = values.reshape(len(values), 4 * phases, -1)
             gains = np.zeros((len(sums), phases, len(values), 2, 4), complex)
             gains[0, ..., :2] = np.eye(2)
-            for sequence, solution in stretch.solutions.items():
+            for sequence, solution in network.solutions.items():
                 load = solution.loads[state]
                 drawn = _drawn(solution, load, responses, sequence)[:, 1:-1]
                 shares = np.sqrt(load.own)[:, None, None, None]

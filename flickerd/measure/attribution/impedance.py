@@ -8,9 +8,9 @@ import numpy as np
 
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.intervals.calendar import INTERVAL_S
-from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.intervals.events import Occurrence, impedance_change
 from flickerd.measure.settings import MeterSettings
-from flickerd.records import EventKind, Impedance
+from flickerd.records import Impedance
 
 _State = Literal["initial", "tracking", "stale", "fixed"]
 
@@ -38,14 +38,8 @@ class Change:
     after_ohm: complex
 
     def occurrence(self, utc_ns: Callable[[float], int]) -> Occurrence:
-        before, after = self.before_ohm, self.after_ohm
-        return Occurrence(
-            EventKind.IMPEDANCE_CHANGE,
-            utc_ns((self.from_s + self.to_s) / 2),
-            utc_ns(self.found_s),
-            f"the source impedance went from {abs(before):.3g} to {abs(after):.3g} Ω",
-            {"before_ohm": (before.real, before.imag), "after_ohm": (after.real, after.imag)},
-        )
+        start_ns, end_ns = utc_ns((self.from_s + self.to_s) / 2), utc_ns(self.found_s)
+        return impedance_change(start_ns, end_ns, self.before_ohm, self.after_ohm)
 
 
 class Estimator:

@@ -118,9 +118,9 @@ class Attribution:
         self._work()
         estimator = self._estimator
         if flicker:
-            stretches, changes = self._learner.conclude(self._now_s)
+            networks, changes = self._learner.conclude(self._now_s)
             self._take(changes)
-            self._attribute(flicker, stretches)
+            self._attribute(flicker, networks)
         else:
             self._take(self._learner.make_room(self._now_s))
         precise = (estimator.uncertainty_pct or 0) <= _SETTLED_PCT
@@ -174,11 +174,11 @@ class Attribution:
         untold, self._untold = self._untold, []
         return untold
 
-    def _attribute(self, flicker: list[Flicker], stretches: Sequence[NetworkState]) -> None:
+    def _attribute(self, flicker: list[Flicker], networks: Sequence[NetworkState]) -> None:
         settings, split = self._settings, self._waveforms.split
         reference = settings.thevenin.reference_ohm
         reference_ohm = complex(*reference) if reference else None
-        learnt = split(self._learnt(stretches, None)) if stretches else []
+        learnt = split(self._learnt(networks, None)) if networks else []
         given = learnt
         if not learnt or settings.thevenin.method != "regression":
             given = self._through(self._estimator.z_ohm)
@@ -186,12 +186,12 @@ class Attribution:
         if reference_ohm and given:
             is_learnt = given is learnt
             referred = (
-                split(self._learnt(stretches, reference_ohm))
+                split(self._learnt(networks, reference_ohm))
                 if is_learnt
                 else self._through(reference_ohm)
             )
         learner = self._learner
-        powers = bounds.powers(stretches, learner.responses, learner.step_gain) if learnt else []
+        powers = bounds.powers(networks, learner.responses, learner.step_gain) if learnt else []
         for phase, (record, part) in enumerate(zip(flicker, given, strict=False)):
             if (pst := record.pst) is None:
                 continue
@@ -215,17 +215,17 @@ class Attribution:
         gains = np.array([own_voltage(responses.series(z_ohm), responses.plain_load(y_s))] * phases)
         return self._waveforms.split(Filters([gains], lambda times_s: np.zeros(len(times_s), int)))
 
-    def _learnt(self, stretches: Sequence[NetworkState], reference_ohm: complex | None) -> Filters:
-        """With each stretch's Z, or `reference_ohm` in its place, and each state's Y."""
+    def _learnt(self, networks: Sequence[NetworkState], reference_ohm: complex | None) -> Filters:
+        """With each network state's Z, or `reference_ohm` in its place, and each operating state's Y."""
         responses, phases = self._waveforms.responses, self._settings.phases
         choices: list[Complexes] = []
         starts_s: list[float] = []
         chosen: list[int] = []
-        for stretch in stretches:
-            middles_s, solutions = stretch.frames.middle_s, stretch.solutions
-            starts_s += [stretch.from_s if chosen else -math.inf]
+        for network in networks:
+            middles_s, solutions = network.frames.middle_s, network.solutions
+            starts_s += [network.from_s if chosen else -math.inf]
             starts_s += ((middles_s[1:] + middles_s[:-1]) / 2).tolist()
-            chosen += (len(choices) + stretch.states).tolist()
+            chosen += (len(choices) + network.states).tolist()
             shape = len(solutions[POSITIVE].loads), phases, len(responses.frequency_hz), 2, 4
             gains = np.zeros(shape, complex)
             for sequence, solution in solutions.items():

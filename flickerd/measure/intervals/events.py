@@ -48,6 +48,7 @@ class Occurrence:
                 self.message, self.details[name] = later.message, value
             elif name == "after_ohm":
                 self.details[name] = value
+                self.message = _change_message(self.details["before_ohm"], value)
 
     def record(self, point: str) -> Event:
         return Event(
@@ -59,6 +60,17 @@ class Occurrence:
             count=self.count,
             **self.details,
         )
+
+
+def impedance_change(start_ns: int, end_ns: int, before: complex, after: complex) -> Occurrence:
+    ohms = {"before_ohm": (before.real, before.imag), "after_ohm": (after.real, after.imag)}
+    message = _change_message(*ohms.values())
+    return Occurrence(EventKind.IMPEDANCE_CHANGE, start_ns, end_ns, message, ohms)
+
+
+def _change_message(before_ohm: tuple[float, float], after_ohm: tuple[float, float]) -> str:
+    before, after = (abs(complex(*ohm)) for ohm in (before_ohm, after_ohm))
+    return f"the source impedance went from {before:.3g} to {after:.3g} Ω"
 
 
 def gap(start_ns: int, end_ns: int, reason: str) -> Occurrence:

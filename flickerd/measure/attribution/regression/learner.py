@@ -35,7 +35,7 @@ _LEAST_SEQUENCE = 0.02
 
 
 class NetworkState(NamedTuple):
-    """A time in which the network stayed the same, until the next stretch begins."""
+    """A time in which the network stayed the same, until the next begins."""
 
     from_s: float
     frames: Frames
@@ -117,11 +117,11 @@ class Learner:
         changes, window = self._find_change(now_s), self._window
         if len(window) >= _FEWEST_FRAMES:
             changes += self._refit(now_s)
-        stretches = [self._stretch(old, None) for old in self._ended]
+        networks = [self._network_state(old, None) for old in self._ended]
         self._ended = []
         if len(window) < _FEWEST_FRAMES:
-            return stretches, changes
-        last = self._stretch(window, self._solution)
+            return networks, changes
+        last = self._network_state(window, self._solution)
         for sequence, solution in last.solutions.items():
             window.earlier[sequence] = solution.evidence.aged(solution.estimate.z_ohm)
         zero = last.solutions.get(ZERO)
@@ -129,7 +129,7 @@ class Learner:
             zero_ohm = zero.estimate.z_ohm if zero and zero.estimate.usable else None
             self.measurement = self.measurement._replace(zero_ohm=zero_ohm)
         self._begin(_Window(-math.inf, earlier=window.earlier))
-        return [*stretches, last], changes
+        return [*networks, last], changes
 
     def make_room(self, now_s: float) -> list[Change]:
         """An interval begins with no records before it. A few frames from then may join its own."""
@@ -209,7 +209,7 @@ class Learner:
         self._adopt(after)
         return [Change(from_s, to_s, now_s, before.z_ohm, after.estimate.z_ohm)]
 
-    def _stretch(self, window: _Window, positive: Solution | None) -> NetworkState:
+    def _network_state(self, window: _Window, positive: Solution | None) -> NetworkState:
         frames = window.frames()
         states = operating_states(frames)
         positive = positive or self._fit(frames, window.earlier.get(POSITIVE))
