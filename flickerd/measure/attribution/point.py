@@ -216,7 +216,7 @@ class Attribution:
         return self._waveforms.split(Filters([gains], lambda times_s: np.zeros(len(times_s), int)))
 
     def _learnt(self, networks: Sequence[NetworkState], reference_ohm: complex | None) -> Filters:
-        """With each network state's Z, or `reference_ohm` in its place, and each operating state's Y."""
+        """With each network's Z, or `reference_ohm` in its place, and each state's Y."""
         responses, phases = self._waveforms.responses, self._settings.phases
         choices: list[Complexes] = []
         starts_s: list[float] = []
