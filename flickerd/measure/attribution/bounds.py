@@ -49,8 +49,9 @@ class Powers(NamedTuple):
         )
         model = math.hypot(_MODEL_OF_EMISSION * emission, _MODEL_OF_PST * pst)
         # Independent sources only add, so the load alone cannot cause much more than the total.
-        high = min(emission + math.hypot(above, model), max(emission, pst) + model)
-        return max(emission - math.hypot(below, model), 0), high
+        # An estimate above the total is wrong by at least as much.
+        high = min(emission + math.hypot(above, model), (1 + _MODEL_OF_EMISSION) * pst)
+        return max(min(emission - math.hypot(below, model), 2 * pst - emission), 0), high
 
 
 def powers(

@@ -14,6 +14,7 @@ from scipy import fft, ndimage, signal
 
 from flickerd._base.blocks import Complexes, Counts, Floats
 from flickerd.measure.attribution.baseband import BAND, Baseband, joined, to_sequences, unit_phasors
+from flickerd.measure.attribution.regression.frames import DEEPEST_SAG, LEAST_VOLTAGE
 from flickerd.measure.attribution.regression.responses import Responses
 from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import START_S, Sensation
@@ -64,7 +65,7 @@ class Waveforms:
     def __init__(self, settings: MeterSettings, rate_hz: float, spike_lag: int) -> None:
         self._rate_hz, self._lamp_v, self._spike_lag = rate_hz, settings.lamp_v, spike_lag
         self._to_phases = np.linalg.inv(to_sequences(settings.phases)).astype(np.complex64)
-        mains_hz = settings.mains_hz
+        self._least_v, mains_hz = LEAST_VOLTAGE * settings.nominal_v, settings.mains_hz
         # Bin 0 stands for its limit.
         hz = np.maximum(fft.rfftfreq(2 * _BLOCK, 1 / rate_hz), 1e-6)
         self.responses = Responses(hz, mains_hz, settings.lamp_v)
@@ -99,12 +100,12 @@ class Waveforms:
         from_s = max(self._runs[-1].from_s, float(lead.times_s[-1]) + 0.5 / self._rate_hz)
         self._runs = [_Run([lead], from_s)]
 
-    def admittance_s(self, least_v: float) -> complex | None:
-        """The load's mean I/V in the positive sequence, unless that voltage is under `least_v`."""
+    def admittance_s(self) -> complex | None:
+        """The load's mean I/V in the positive sequence, unless the supply is off."""
         parts = [part.phasors[:, 0] for run in self._runs for part in run.parts]
         v, i = np.hstack([np.empty((2, 0), complex), *parts])
         size = np.vdot(v, v).real
-        return complex(np.vdot(v, i) / size) if size > len(v) * least_v**2 else None
+        return complex(np.vdot(v, i) / size) if size > len(v) * self._least_v**2 else None
 
     def split(self, filters: Filters) -> list[Split]:
         """One for each phase, or none if there is nothing to meter."""
@@ -144,11 +145,17 @@ class Waveforms:
         squares = np.zeros((3, *run.squares.shape), np.float32)
         squares[0, :, 1:] = np.diff(run.squares)
         squares[1] = (halfway * (self._to_phases @ (own_d + 1j * own_q))).real
+        # No load causes an interruption by its flicker, nor answers one as Y has it.
+        off = run.squares < self._least_v**2
+        if off.any():
+            squares[1, ndimage.maximum_filter1d(off, round(self._rate_hz), axis=1)] = 0
         spikes = np.diff(run.spikes[:, self._spike_lag :])
         squares[2, : len(spikes), 1 : 1 + spikes.shape[1]] = spikes
         weighted = _from_blocks(_block_spectra(squares) * self._weighting, count)
-        level = np.maximum(run.level.astype(float), 1e-30)
-        return np.asarray(signal.lfilter(*self._high_pass, weighted / level))
+        weighted = weighted / np.maximum(run.level, self._least_v**2, dtype=float)
+        # Block 1's level lags a supply that returns, and would magnify the load's part.
+        weighted[1] *= np.clip(run.level / np.maximum(DEEPEST_SAG**2 * run.squares, 1e-30), 0, 1)
+        return np.asarray(signal.lfilter(*self._high_pass, weighted))
 
     def _pst(self, weighted: Floats, metered: NDArray[np.bool_]) -> float:
         """Blocks 4 and 5."""

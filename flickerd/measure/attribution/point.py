@@ -12,7 +12,7 @@ from flickerd.measure.attribution.baseband import BasebandFilter, baseband_step
 from flickerd.measure.attribution.emission import Filters, Split, Waveforms
 from flickerd.measure.attribution.impedance import Change, Estimator, Fixed, Regression
 from flickerd.measure.attribution.regression.fit import POSITIVE, ZERO
-from flickerd.measure.attribution.regression.frames import LEAST_VOLTAGE, distortion
+from flickerd.measure.attribution.regression.frames import distortion
 from flickerd.measure.attribution.regression.learner import Learner, NetworkState
 from flickerd.measure.attribution.regression.responses import combined, own_voltage
 from flickerd.measure.attribution.spikes import Spikes
@@ -31,6 +31,8 @@ _METHODS: dict[str, type[Estimator]] = {
     "regression": Regression,
 }
 _SETTLED_PCT = 10.0
+# A Pst far under any that is measured, and far over rounding errors.
+_FAINT = 1e-5
 # Cycles are gathered for this long, and then worked on together.
 _REVIEW_S = 10
 
@@ -196,8 +198,9 @@ class Attribution:
             if (pst := record.pst) is None:
                 continue
             # The meter also sees what lies beyond the band, such as the ripple of an offset.
-            emission, background = part.emission, part.background * pst / part.total
+            background = pst * math.hypot(part.background, _FAINT) / math.hypot(part.total, _FAINT)
             low, high = powers[phase].bounds(learnt[phase].emission, pst) if learnt else (0, pst)
+            emission = min(part.emission, high) if given is learnt else part.emission
             low, high = min(low, emission), max(high, emission)
             record.emission, record.background = emission, background
             record.emission_low, record.emission_high = low, high
@@ -209,7 +212,7 @@ class Attribution:
     def _through(self, z_ohm: complex | None) -> list[Split]:
         """With a supply of one resistor and one inductor, and the load as a plain impedance."""
         responses, phases = self._waveforms.responses, self._settings.phases
-        y_s = self._waveforms.admittance_s(LEAST_VOLTAGE * self._settings.nominal_v)
+        y_s = self._waveforms.admittance_s()
         if z_ohm is None or y_s is None:
             return []
         gains = np.array([own_voltage(responses.series(z_ohm), responses.plain_load(y_s))] * phases)

@@ -29,6 +29,9 @@ _FIRST_FREE_STEP, _MOST_STEPS = 2, 20
 # In squared standard deviations: a step this small is the last, and a last step this large means
 # that the data settles on no Z and Y.
 _CONVERGED, _ADRIFT = 1.0, 10.0
+# With no neighbours a deviation is so small that the steps never end. Those that move Z by under
+# this share do not matter.
+_NEGLIGIBLE_STEP = 0.01
 # A misfit above this is no longer chance, nor an error of the model.
 _DEPENDENT = 5.0
 
@@ -71,7 +74,8 @@ class _Found(NamedTuple):
     weights: Floats
     whitenings: list[Complexes]
     misfit: float
-    converged: bool
+    # In squared standard deviations.
+    last_step: float
 
 
 class Fitter:
@@ -115,12 +119,16 @@ class Fitter:
             else:
                 loads[index] = start
 
+        currents = [start.state.current for start in starts.values()]
+        to_series = self._responses.to_series(np.sum(currents, axis=0) if currents else None)
         # If no Z and Y make e and j independent, a free Z only bends to explain their dependence.
         for loose in (True, False):
             known = [(start.weights, start.state.distortion) for start in starts.values()]
             posterior = Posterior(Prior(guess, earlier or Evidence.none(), base_ohm), known, loose)
             found = self._newton(posterior, list(starts.values()), loose)
-            weights, failed = found.weights, posterior.impossible or not found.converged
+            weights, covariance = found.weights, posterior.solve()[1]
+            estimate = _series(to_series, weights, covariance)
+            failed = _failed(posterior, estimate, found.last_step)
             if found.misfit < _DEPENDENT and not failed:
                 break
         for k, (index, (state, _, _)) in enumerate(starts.items()):
@@ -128,14 +136,10 @@ class Fitter:
             own = steady.UNKNOWN if failed else own
             loads[index] = Admittance(state.y_s, y_weights, own, place_of(k), found.whitenings[k])
 
-        currents = [start.state.current for start in starts.values()]
-        to_series = self._responses.to_series(np.sum(currents, axis=0) if currents else None)
-        covariance = posterior.solve()[1]
-        estimate = _series(to_series, weights, covariance)
         alone = _series(to_series, *posterior.solve(with_earlier=False))
         evidence = posterior.evidence_on_z()
         if failed:
-            estimate = alone = estimate._replace(sigma_ohm=base_ohm)
+            estimate = alone = estimate._replace(sigma_ohm=base_ohm + abs(estimate.z_ohm))
             evidence = Evidence.none()
         in_order = [loads[index] for index in sorted(loads)]
         return Solution(weights[:Z_SIZE], in_order, covariance, estimate, alone, evidence)
@@ -147,7 +151,7 @@ class Fitter:
             z_weights[:2], z_weights[2:] = (z_ohm.real, z_ohm.imag), 0
         weights = np.concatenate([z_weights, *(start.weights for start in starts)])
         if not starts:
-            return _Found(weights, [], 0, True)
+            return _Found(weights, [], 0, 0)
         for step in range(_MOST_STEPS):
             z = combined(self._responses.z_terms, weights[:Z_SIZE])
             found = [s.state.newton_step(z, weights[place_of(k)]) for k, s in enumerate(starts)]
@@ -165,7 +169,7 @@ class Fitter:
             if (moved := move @ hessian @ move) < _CONVERGED and step > _FIRST_FREE_STEP:
                 break
         misfit = max(one.misfit for one, _ in found)
-        return _Found(weights, [whitening for _, whitening in found], misfit, moved < _ADRIFT)
+        return _Found(weights, [whitening for _, whitening in found], misfit, moved)
 
 
 def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
@@ -186,6 +190,16 @@ def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
     # A Y far from the plain load's can be told from Z only if the neighbours swell and fade.
     far = not supply or steady.swells(v)
     return _Start(state, state.rough_regression() if far else np.zeros(Y_SIZE), supply)
+
+
+def _failed(posterior: Posterior, estimate: SeriesEstimate, last_step: float) -> bool:
+    """Whether the data asks for a Z that no supply has, or settles on none."""
+    z_ohm, sigma_ohm = estimate
+    # The general part can make up for an R + jX that is held, and so hide how certain that is.
+    beyond = posterior.held and estimate.precise and min(z_ohm.real, z_ohm.imag) < -sigma_ohm
+    step_ohm = sigma_ohm * math.sqrt(max(last_step, 0))
+    adrift = last_step > _ADRIFT and step_ohm > _NEGLIGIBLE_STEP * abs(z_ohm)
+    return posterior.impossible or beyond or adrift
 
 
 def _series(to_series: Floats, weights: Floats, covariance: Floats) -> SeriesEstimate:

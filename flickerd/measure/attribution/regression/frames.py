@@ -20,7 +20,9 @@ FRAME_S = 1.0
 BIN_OVERLAP, FRAME_OVERLAP = 1.94, 1.06
 # Under this share of nominal the supply is off, and under this share of the frame's highest it is
 # faulted. No load answers those linearly.
-LEAST_VOLTAGE, _DEEPEST_SAG = 0.5, 0.85
+LEAST_VOLTAGE, DEEPEST_SAG = 0.5, 0.85
+# With a negative sequence over this share of the positive, a phase is faulted or its input is dead.
+_MOST_UNBALANCE = 0.2
 
 # A load's state is its median admittance over this many frames, which single pulses do not move.
 _STATE_FRAMES = 11
@@ -100,7 +102,9 @@ class Framer:
         # (v and i, sequences, frames, values)
         frames = sliding_window_view(phasors, self._length + 1, axis=-1)[:, :, :: self._hop]
         size = np.abs(frames[0, 0])
-        healthy = size.min(axis=1) > np.maximum(self._least_v, _DEEPEST_SAG * size.max(axis=1))
+        healthy = size.min(axis=1) > np.maximum(self._least_v, DEEPEST_SAG * size.max(axis=1))
+        if len(phasors[0]) > 1:
+            healthy &= np.abs(frames[0, 1]).max(axis=1) < _MOST_UNBALANCE * size.min(axis=1)
         if not healthy.any():
             return None
         frames = _turned(frames if healthy.all() else frames[:, :, healthy])

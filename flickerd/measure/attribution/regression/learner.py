@@ -1,7 +1,7 @@
 """Runs the fit as time passes: when to refit, what to carry on, and changes of the network."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,11 @@ from flickerd.measure.attribution.baseband import Baseband
 from flickerd.measure.attribution.impedance import Change, Measurement
 from flickerd.measure.attribution.regression.fit import NEGATIVE, POSITIVE, ZERO, Fitter, Solution
 from flickerd.measure.attribution.regression.frames import FRAME_S, Framer, Frames, operating_states
-from flickerd.measure.attribution.regression.posterior import Evidence, SeriesEstimate
+from flickerd.measure.attribution.regression.posterior import (
+    STRONGEST_SUPPLY,
+    Evidence,
+    SeriesEstimate,
+)
 from flickerd.measure.attribution.regression.residuals import power
 from flickerd.measure.attribution.regression.responses import Responses
 from flickerd.measure.attribution.regression.switching import Scorer, Scores, differ
@@ -32,6 +36,9 @@ _PRECISE_PCT, _MOST_BETWEEN_FITS = 3.0, 240
 _SPREAD = {NEGATIVE: 0.15, ZERO: 10}
 # A sequence whose current moves by under this share of them all is only transducers' mismatch.
 _LEAST_SEQUENCE = 0.02
+# The priors are shares of V/I, which has no limit when the load is off. So its current is taken to
+# be at least this share of the most that it has been.
+_LEAST_CURRENT = 1e-3
 
 
 class NetworkState(NamedTuple):
@@ -77,7 +84,9 @@ class Learner:
         self._ended: list[_Window] = []
         self.measurement = known
         self._estimate: SeriesEstimate | None = None
+        self._least_a = 0.0
         if known:
+            self._least_a = STRONGEST_SUPPLY * settings.nominal_v / abs(known.z_ohm)
             sigma_ohm = abs(known.z_ohm) * known.uncertainty_pct / 200
             self._estimate = SeriesEstimate(known.z_ohm, sigma_ohm)
             evidence = Evidence.of(self._estimate, self.responses).aged(known.z_ohm)
@@ -94,6 +103,8 @@ class Learner:
 
     def add(self, baseband: Baseband, distortion: float) -> None:
         if frames := self._framer.push(baseband, distortion):
+            self._least_a = max(self._least_a, _LEAST_CURRENT * frames.current_a.max())
+            frames = replace(frames, current_a=np.maximum(frames.current_a, self._least_a))
             self._window.parts.append(frames)
             if self._scorer:
                 self._scores = Scores(*np.concatenate([self._scores, self._scorer(frames)], axis=2))
@@ -150,10 +161,10 @@ class Learner:
         frames = window.frames()
         solution = self._fit(frames, window.earlier.get(POSITIVE))
         before, alone = self._estimate, solution.alone
-        if window.earlier and before and alone.usable and differ(before, alone):
+        in_doubt = window.earlier and before and alone.usable and differ(before, alone)
+        if before and in_doubt and (afresh := self._fit(frames, None)).estimate.usable:
             # The network changed while nothing could show it, as during a restart.
-            window.earlier = {}
-            solution = self._fit(frames, None)
+            window.earlier, solution = {}, afresh
             assert self.measurement
             from_s = min(self.measurement.confirmed_s, float(frames.middle_s[0]))
             changes.append(Change(from_s, from_s, now_s, before.z_ohm, solution.estimate.z_ohm))

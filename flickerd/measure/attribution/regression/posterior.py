@@ -22,7 +22,7 @@ from flickerd.measure.attribution.regression.responses import (
 )
 
 # The priors that are shares of |Z| take it to be at least this share of the load's impedance.
-_STRONGEST_SUPPLY = 1e-4
+STRONGEST_SUPPLY = 1e-4
 # The deviation of a neighbouring arc's weight, against |Z|.
 _NEIGHBOUR_ARC = 0.05
 # A load may hold an arc if its current's distortion is over that of a fifth harmonic of 2 %.
@@ -71,8 +71,12 @@ class SeriesEstimate(NamedTuple):
         return math.hypot(chance_pct, _MODEL_ERROR_PCT)
 
     @property
+    def precise(self) -> bool:
+        return self.uncertainty_pct <= _USABLE_PCT
+
+    @property
     def usable(self) -> bool:
-        return self.uncertainty_pct <= _USABLE_PCT and nearest_supply(self.z_ohm) == self.z_ohm
+        return self.precise and nearest_supply(self.z_ohm) == self.z_ohm
 
 
 class Evidence(NamedTuple):
@@ -121,6 +125,8 @@ class Posterior:
         self._data = Evidence.none(size)
         # Whether the data asks for a Z that no supply has, as it does with a reversed current.
         self.impossible = False
+        # Whether R + jX had to be held to the range of supplies at all.
+        self.held = False
         self._mean, self._deviations = np.zeros(size), np.zeros(size)
         self._mean[:2], self._deviations[:2] = (guess.z_ohm.real, guess.z_ohm.imag), guess.sigma_ohm
         # Z's general part and then each Y's, with its spread.
@@ -142,7 +148,7 @@ class Posterior:
         units = self._scale(math.hypot(*weights[:2]))
         weights, covariance = self.solve()
         for _ in range(_REVISIONS * free):
-            determined = 1 - np.diag(covariance) / self._deviations**2
+            determined = np.clip(1 - np.diag(covariance) / self._deviations**2, 0, 1)
             self._spreads = [
                 kind.revised(weights[part] / unit, determined[part].sum())
                 for kind, part, unit in zip(self._kinds, self._parts, units, strict=True)
@@ -152,6 +158,7 @@ class Posterior:
         z_ohm = nearest_supply(found_ohm := complex(*weights[:2]), self._base_ohm)
         certain = abs(z_ohm - found_ohm) ** 2 > _CERTAIN_SIGMA**2 * covariance[:2, :2].trace()
         self.impossible = bool(certain) or nearest_supply(found_ohm) != z_ohm
+        self.held = z_ohm != found_ohm
         weights[:2] = z_ohm.real, z_ohm.imag
         return weights
 
@@ -177,7 +184,7 @@ class Posterior:
 
     def _scale(self, size_ohm: float) -> list[float]:
         """Sets the prior's deviations for a Z of this size. Gives the unit of each spread."""
-        size_ohm = max(size_ohm, _STRONGEST_SUPPLY * self._base_ohm)
+        size_ohm = max(size_ohm, STRONGEST_SUPPLY * self._base_ohm)
         units = [size_ohm] + [1 / self._base_ohm] * (len(self._parts) - 1)
         self._deviations[Z_ARC] = _NEIGHBOUR_ARC * size_ohm
         for part, spread, unit in zip(self._parts, self._spreads, units, strict=True):
