@@ -6,6 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.baseband import to_sequences
@@ -27,6 +28,9 @@ _SIGMA = 1.96
 # What a linear model cannot show, as shares of the emission and of Pst. An arc answers a little
 # differently when its neighbours are held steady.
 _MODEL_OF_EMISSION, _MODEL_OF_PST = 0.02, 0.005
+# With no filter, an arc's harmonics fold into both v and i, and the emission reads low. In
+# simulation that is by up to about 40 times `aliasing`, and 4 % of Pst.
+_ALIASED_PST, _MOST_ALIASED = 40, 0.04
 # By the cubic summation law, a source of half the other's size is a ninth of the total;
 # one a little smaller than that is minor.
 _MINOR = 0.45
@@ -40,7 +44,7 @@ class Powers(NamedTuple):
     least: float
     most: float
 
-    def bounds(self, emission: float, pst: float) -> tuple[float, float]:
+    def bounds(self, emission: float, pst: float, aliasing: float) -> tuple[float, float]:
         # Pst² for each unit of power: the load's own, or v2's where the load has next to none.
         scale = (emission**2 + 1e-4 * pst**2) / (self.own + 1e-4 * self.total + 1e-300)
         below, above = (
@@ -50,8 +54,15 @@ class Powers(NamedTuple):
         model = math.hypot(_MODEL_OF_EMISSION * emission, _MODEL_OF_PST * pst)
         # Independent sources only add, so the load alone cannot cause much more than the total.
         # An estimate above the total is wrong by at least as much.
-        high = min(emission + math.hypot(above, model), (1 + _MODEL_OF_EMISSION) * pst)
+        aliased = min(_ALIASED_PST * aliasing, _MOST_ALIASED * pst)
+        high = min(emission + math.hypot(above, model, aliased), (1 + _MODEL_OF_EMISSION) * pst)
         return max(min(emission - math.hypot(below, model), 2 * pst - emission), 0), high
+
+
+def aliasing(v: Floats) -> float:
+    """The share of (phases, samples) above 0.45 of their rate, where a filter leaves nothing."""
+    spectrum = (np.abs(fft.rfft(v * np.hanning(v.shape[1]))) ** 2).sum(axis=0)
+    return math.sqrt(spectrum[round(0.9 * len(spectrum)) :].sum() / (spectrum.sum() + 1e-300))
 
 
 def powers(

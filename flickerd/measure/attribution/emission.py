@@ -151,8 +151,8 @@ class Waveforms:
             squares[1, ndimage.maximum_filter1d(off, round(self._rate_hz), axis=1)] = 0
         spikes = np.diff(run.spikes[:, self._spike_lag :])
         squares[2, : len(spikes), 1 : 1 + spikes.shape[1]] = spikes
-        weighted = _from_blocks(_block_spectra(squares) * self._weighting, count)
-        weighted = weighted / np.maximum(run.level, self._least_v**2, dtype=float)
+        level = np.maximum(run.level, self._least_v**2, dtype=float)
+        weighted = _from_blocks(_block_spectra(squares) * self._weighting, count) / level
         # Block 1's level lags a supply that returns, and would magnify the load's part.
         weighted[1] *= np.clip(run.level / np.maximum(DEEPEST_SAG**2 * run.squares, 1e-30), 0, 1)
         return np.asarray(signal.lfilter(*self._high_pass, weighted))

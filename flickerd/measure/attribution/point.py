@@ -1,6 +1,7 @@
 """The one object through which the waveform chain reaches impedance, emission and direction."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from flickerd.measure.dsp.cycles import WholeCycles
 from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.dsp.phasors import positive_sequence
 from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, is_fast
+from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Caution, Flicker, Impedance
@@ -35,6 +37,7 @@ _SETTLED_PCT = 10.0
 _FAINT = 1e-5
 # Cycles are gathered for this long, and then worked on together.
 _REVIEW_S = 10
+_ALIASING_SAMPLES = 512
 
 
 class Attribution:
@@ -62,8 +65,8 @@ class Attribution:
         self._step = baseband_step(rate_hz, settings.mains_hz)
         self._values_hz = rate_hz / self._step
         self._learner = Learner(settings, self._values_hz, self._estimator.measurement)
-        # Only samples that come unfiltered from the card can have caught part of a spike.
-        self._spiky = not filtered
+        # Only samples that come unfiltered from the card can hold aliases, or part of a spike.
+        self._unfiltered = not filtered
         self._waveforms = Waveforms(settings, self._values_hz, self._new_spikes().lag)
         self._run: tuple[BasebandFilter, list[Spikes], float] | None = None
         # Samples, the current's rms and the lengths of the cycles that wait for the next review.
@@ -74,6 +77,7 @@ class Attribution:
         # The open interval: whether the impedance changed in it, and whether it began settled.
         self._changed = self._began_settled = False
         self._untold: list[Occurrence] = []
+        self._aliasing: deque[float] = deque(maxlen=round(INTERVAL_S / _REVIEW_S))
 
     def restart(self, after_s: float) -> None:
         """What comes next joins nothing, and begins `after_s` later than the last start did."""
@@ -96,7 +100,7 @@ class Attribution:
         self._utc_ns = lambda seconds: utc_ns((seconds - start_s) * rate_hz)
         if self._run is None:
             first_s = start_s + round(cycles.edges[0]) / rate_hz
-            spikes = [self._new_spikes() for _ in range(self._settings.phases * self._spiky)]
+            spikes = [self._new_spikes() for _ in range(self._settings.phases * self._unfiltered)]
             self._run = BasebandFilter(rate_hz, self._settings.mains_hz, first_s), spikes, first_s
         phasors = np.array([positive_sequence(cycles.phasors[signals[n]]) for n in ("v2", "i")])
         edges_s, columns = start_s + cycles.edges / rate_hz, np.r_[0, np.cumsum(cycles.lengths)]
@@ -163,6 +167,8 @@ class Attribution:
         for phase, finder in enumerate(finders):
             vid = [rows[name][phase] for name in ("v2", "i", "d")]
             spikes[phase] = finder.push(vid, i_rms[phase], self._estimator.z_ohm, lengths)
+        if self._unfiltered and samples.shape[1] >= _ALIASING_SAMPLES:
+            self._aliasing.append(bounds.aliasing(rows["v2"][:, -_ALIASING_SAMPLES:]))
         if baseband := baseband_filter.push(rows["v2"], rows["i"], spikes):
             self._waveforms.add(baseband, first_s)
             self._learner.add(baseband, distortion(rows["i"], rows["d"]))
@@ -194,12 +200,15 @@ class Attribution:
             )
         learner = self._learner
         powers = bounds.powers(networks, learner.responses, learner.step_gain) if learnt else []
+        aliasing = float(np.mean(self._aliasing or [0]))
         for phase, (record, part) in enumerate(zip(flicker, given, strict=False)):
             if (pst := record.pst) is None:
                 continue
             # The meter also sees what lies beyond the band, such as the ripple of an offset.
             background = pst * math.hypot(part.background, _FAINT) / math.hypot(part.total, _FAINT)
-            low, high = powers[phase].bounds(learnt[phase].emission, pst) if learnt else (0, pst)
+            low, high = 0.0, pst
+            if learnt:
+                low, high = powers[phase].bounds(learnt[phase].emission, pst, aliasing)
             emission = min(part.emission, high) if given is learnt else part.emission
             low, high = min(low, emission), max(high, emission)
             record.emission, record.background = emission, background

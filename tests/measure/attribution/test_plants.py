@@ -118,6 +118,37 @@ def test_a_load_that_stops_and_starts_is_no_change_of_the_network():
     assert events == []
 
 
+def test_a_furnace_between_heats_has_an_answer_of_its_own():
+    breaker = {"part.own-furnace.breaker": {"at_s": [100, 200]}}
+    scenario = plants.scenario_of("furnaces", 6, 50, breaker)
+    (record,), events = metered(scenario, 300)
+    assert record.emission == pytest.approx(true_emission(scenario, 300), rel=0.03)
+    assert events == []
+
+
+def test_a_furnace_is_found_behind_its_own_regulator():
+    draw = plants.Draw("x", 1)
+    draw.furnace(True, 0.5)
+    draw.regulator(True)
+    draw.furnace(False, 1)
+    scenario = catalog.load(draw.document() | {"mains_hz": 50}, seed=1)
+    records, _ = metered(scenario, 400, "abc")
+    assert records[0].emission == pytest.approx(true_emission(scenario, 400), rel=0.05)
+
+
+def test_a_steady_regulator_that_cannot_be_cleared_is_not_convicted():
+    scenario = plants.scenario_of("steady-regulator", 1, 50, UNVARYING)
+    (record,), _ = metered(scenario, 120, band_limited=False)
+    assert record.emission_low < 0.05
+
+
+def test_the_bounds_allow_for_an_arcs_aliases():
+    scenario = plants.scenario_of("furnaces", 1004, 60)
+    (record,), _ = metered(scenario, 300, band_limited=False)
+    assert record.emission_low <= true_emission(scenario, 300) <= record.emission_high
+    assert record.emission_high - record.emission_low < 0.08 * record.pst
+
+
 def test_an_arcs_kinks_are_not_taken_for_aliased_spikes():
     scenario = plants.scenario_of("furnaces", 0, 50, {"part.own-furnace.fluctuation.percent": 1})
     (record,), _ = metered(scenario, 100)

@@ -169,7 +169,7 @@ class Fitter:
             if (moved := move @ hessian @ move) < _CONVERGED and step > _FIRST_FREE_STEP:
                 break
         misfit = max(one.misfit for one, _ in found)
-        return _Found(weights, [whitening for _, whitening in found], misfit, moved)
+        return _Found(weights, [whitening for _, whitening in found], misfit, float(moved))
 
 
 def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
@@ -181,15 +181,13 @@ def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
     supply = state.apparent_supply()
     if supply and supply.explains_voltage:
         return _Start(state, np.zeros(Y_SIZE), supply)
-    answer = state.answer(weights := state.regression())
-    v, j = state.powers(weights)
     if phases:
+        answer = state.answer(weights := state.regression())
+        v, j = state.powers(weights)
         own = steady.of_steady_load(answer, v, j, phases)
         if own := own or (None if supply else steady.of_explained_load(answer, phases)):
             return Admittance(state.y_s, weights, own)
-    # A Y far from the plain load's can be told from Z only if the neighbours swell and fade.
-    far = not supply or steady.swells(v)
-    return _Start(state, state.rough_regression() if far else np.zeros(Y_SIZE), supply)
+    return _Start(state, state.rough_regression(), supply)
 
 
 def _failed(posterior: Posterior, estimate: SeriesEstimate, last_step: float) -> bool:
