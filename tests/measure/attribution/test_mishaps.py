@@ -6,6 +6,7 @@ from scipy import signal
 
 from flickerd.measure.attribution.regression import residuals
 from flickerd.measure.attribution.regression.frames import windowed
+from flickerd.measure.attribution.regression.switching import Scores
 from tests.support.measuring import RATE_HZ, impedance_of, measure, of, settings_for
 
 SUPPLY_OHM, LOAD_S, ENVELOPE_HZ = 0.01 + 0.03j, 0.8 - 0.4j, 240
@@ -66,17 +67,38 @@ def test_an_interruption_is_not_charged_to_the_customer(off_s):
     assert record.background == pytest.approx(record.pst, rel=0.01)
 
 
-def test_a_fault_does_not_spoil_the_fit():
-    source = (1 + 0.002 * swelling(130, 2)) * np.where(times(130) % 20 < 0.1, 0.6, 1)
-    # The load's contactors drop out in each dip, so it answers nothing like its Y.
-    (record,), changes = metered(plant(130, np.where(times(130) % 20 < 0.1, 0.1, 1), source))
-    assert impedance_of(record) == pytest.approx(SUPPLY_OHM, rel=0.03)
-    assert changes == []
+def test_the_noise_of_a_long_outage_is_not_fitted():
+    source = (1 + 0.002 * swelling(130, 2)) * (times(130) < 40)
+    (record,), _ = metered(plant(130, source=source, noise_a=0.1))
+    (alone,), _ = metered(plant(130))
+    assert record.emission < alone.pst
+
+
+def test_one_step_that_coincides_with_a_neighbours_raises_no_suspicion(monkeypatch):
+    found, suspicion = [], Scores.suspicion
+
+    def noted(scores, first):
+        found.append(suspicion(scores, first))
+        return found[-1]
+
+    monkeypatch.setattr(Scores, "suspicion", noted)
+    after = times(130) > 95
+    metered(plant(130, 1 + 0.5 * after, 1 + 0.001 * swelling(130, 2) - 0.03 * after))
+    assert set(found) == {None}
+
+
+def three_phases(seconds):
+    phases = [plant(seconds, turn_deg=turn_deg) for turn_deg in (0, -120, 120)]
+    return np.swapaxes(phases, 0, 1).reshape(6, -1)
+
+
+def test_mismatched_transformers_invent_no_zero_sequence_impedance():
+    records, _ = metered(three_phases(60) * np.c_[[1, 1.03, 1, 1, 1.03, 1]], phases=3)
+    assert (records[0].thevenin.state, records[0].thevenin.x0_ohm) == ("tracking", None)
 
 
 def test_a_dead_voltage_input_gives_no_impedance():
-    phases = [plant(60, turn_deg=turn_deg) for turn_deg in (0, -120, 120)]
-    samples = np.swapaxes(phases, 0, 1).reshape(6, -1)
+    samples = three_phases(60)
     samples[2] = 0
     records, _ = metered(samples, phases=3)
     assert (records[0].thevenin.state, records[0].emission) == ("initial", None)

@@ -14,7 +14,7 @@ UNVARYING = {"part.other-furnace.fluctuation.variation": 0}
 def metered(scenario, seconds, phases="a", band_limited=True, **changes):
     """The `flicker` record of each phase, and the kinds of event."""
     signals = [f"{name}.{phase}" for name in ("v2", "i") for phase in phases]
-    settings = plants.settings_of(scenario, phases=len(phases), settle_s=SETTLE_S, **changes)
+    settings = plants.settings_of(scenario, phases=len(phases), **{"settle_s": SETTLE_S} | changes)
     samples = Circuit(scenario).record(
         settings.rate_hz, seconds, signals, noise=True, band_limited=band_limited
     )
@@ -131,9 +131,10 @@ def test_a_furnace_is_found_behind_its_own_regulator():
     draw.furnace(True, 0.5)
     draw.regulator(True)
     draw.furnace(False, 1)
-    scenario = catalog.load(draw.document() | {"mains_hz": 50}, seed=1)
-    records, _ = metered(scenario, 400, "abc")
-    assert records[0].emission == pytest.approx(true_emission(scenario, 400), rel=0.05)
+    scenario = catalog.load(draw.document() | {"mains_hz": 60}, seed=1)
+    (record, _, _), _ = metered(scenario, 720, "abc", settle_s=120)
+    truth = plants.pst_of(scenario.only(at_s=120), "a")["a"]
+    assert record.emission == pytest.approx(truth, rel=0.05)
 
 
 def test_a_steady_regulator_that_cannot_be_cleared_is_not_convicted():

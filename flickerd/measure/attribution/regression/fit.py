@@ -181,13 +181,15 @@ def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
     supply = state.apparent_supply()
     if supply and supply.explains_voltage:
         return _Start(state, np.zeros(Y_SIZE), supply)
+    answer = state.answer(weights := state.regression())
+    v, j = state.powers(weights)
     if phases:
-        answer = state.answer(weights := state.regression())
-        v, j = state.powers(weights)
         own = steady.of_steady_load(answer, v, j, phases)
         if own := own or (None if supply else steady.of_explained_load(answer, phases)):
             return Admittance(state.y_s, weights, own)
-    return _Start(state, state.rough_regression(), supply)
+    # A Y far from the plain load's can be told from Z only if the neighbours swell and fade.
+    far = not supply or steady.swells(v)
+    return _Start(state, state.rough_regression() if far else np.zeros(Y_SIZE), supply)
 
 
 def _failed(posterior: Posterior, estimate: SeriesEstimate, last_step: float) -> bool:

@@ -41,7 +41,7 @@ def of_source(answer: float, phases: int) -> OwnShare:
     return OwnShare(max(1 - _LEAK[phases] * answer, 0), 1, 1)
 
 
-def _swells(powers: Floats) -> bool:
+def swells(powers: Floats) -> bool:
     """Whether a signal's power in each frame varies by more than chance."""
     return len(powers) >= _STRETCH * _FEWEST_STRETCHES and _logs(powers).std() >= _LEAST_SWELL
 
@@ -52,7 +52,7 @@ def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare
     It is found in the positive sequence, and the others' sources can be as large: a load on one
     phase has all three alike.
     """
-    if answer < 1 or not _swells(v):
+    if answer < 1 or not swells(v):
         return None
     (of_v, shared), (_, of_j) = np.cov(_logs(v), _logs(j)).tolist()
     if shared <= _FOLLOWS * math.sqrt(of_v * of_j):
