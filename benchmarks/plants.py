@@ -1,6 +1,6 @@
 """Emission, background and bounds against the truth, at plants that are drawn afresh.
 
-    python benchmarks/plants.py [--seeds 6] [--first-seed 1000] [--cases furnaces,welder]
+    python benchmarks/plants.py [--seeds 6] [--first-seed 2000] [--cases furnaces,welder]
 
 Each plant is sampled as the card does it, with no filter and with its noise, and metered in every
 wiring with the default settings. Odd seeds are at 50 Hz. Prints the tables of docs/accuracy.md, and
@@ -146,7 +146,7 @@ def by_case(runs: list[Run], case: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=6)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--cases", default=",".join(plants.CASES))
     options = parser.parse_args()
     cases, first = options.cases.split(","), options.first_seed

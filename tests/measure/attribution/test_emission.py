@@ -86,7 +86,7 @@ def test_a_ripple_control_signal_is_not_taken_for_spikes():
     assert record.background < 0.06
 
 
-@pytest.mark.parametrize(("rate", "apart_s"), [(20, 0.15), (110, 0.06)])
+@pytest.mark.parametrize(("rate", "apart_s"), [(20, 0.15), (110, 0.06), (110, 0.1), (480, 0.04)])
 def test_a_neighbour_that_keeps_time_with_the_load_widens_the_bounds(rate, apart_s):
     step = {"ohm": ohm(0.8, 25), "changes_per_minute": rate, "first_s": 0.3}
     other = {"shape": "rectangular", "percent": 2, "changes_per_minute": rate}
@@ -95,11 +95,13 @@ def test_a_neighbour_that_keeps_time_with_the_load_widens_the_bounds(rate, apart
         modulation=[{**other, "first_s": 0.3 + apart_s}],
         wander={"hz": 0.05},
     )
-    (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"])), "flicker")
+    (record,) = of(run(circuit.record(RATE_HZ, 120, ["v2", "i"], noise=True)), "flicker")
     truth = pst_of(circuit.scenario.only("own"), 30, 120)
     assert record.emission_low < truth < record.emission_high
     assert record.emission_high - record.emission_low > 0.1 * record.pst
     assert "impedance_unsettled" in record.cautions
+    # Steps this far apart still show that the load has a source.
+    assert record.emission_low > 0 or apart_s < 0.15
 
 
 def test_rare_steps_are_found_under_a_strong_tone():

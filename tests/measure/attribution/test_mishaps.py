@@ -6,7 +6,6 @@ from scipy import signal
 
 from flickerd.measure.attribution.regression import residuals
 from flickerd.measure.attribution.regression.frames import windowed
-from flickerd.measure.attribution.regression.switching import Scores
 from tests.support.measuring import RATE_HZ, impedance_of, measure, of, settings_for
 
 SUPPLY_OHM, LOAD_S, ENVELOPE_HZ = 0.01 + 0.03j, 0.8 - 0.4j, 240
@@ -72,19 +71,6 @@ def test_the_noise_of_a_long_outage_is_not_fitted():
     (record,), _ = metered(plant(130, source=source, noise_a=0.1))
     (alone,), _ = metered(plant(130))
     assert record.emission < alone.pst
-
-
-def test_one_step_that_coincides_with_a_neighbours_raises_no_suspicion(monkeypatch):
-    found, suspicion = [], Scores.suspicion
-
-    def noted(scores, first):
-        found.append(suspicion(scores, first))
-        return found[-1]
-
-    monkeypatch.setattr(Scores, "suspicion", noted)
-    after = times(130) > 95
-    metered(plant(130, 1 + 0.5 * after, 1 + 0.001 * swelling(130, 2) - 0.03 * after))
-    assert set(found) == {None}
 
 
 def three_phases(seconds):

@@ -133,7 +133,8 @@ class Fitter:
                 break
         for k, (index, (state, _, _)) in enumerate(starts.items()):
             own = steady.of_source(state.answer(y_weights := weights[place_of(k)]), phases)
-            own = steady.UNKNOWN if failed else own
+            undecided = not positive and _may_keep_time(state, y_weights)
+            own = steady.UNKNOWN if failed or undecided else own
             loads[index] = Admittance(state.y_s, y_weights, own, place_of(k), found.whitenings[k])
 
         alone = _series(to_series, *posterior.solve(with_earlier=False))
@@ -186,10 +187,16 @@ def _start(state: LoadState, phases: int | None) -> _Start | Admittance:
     if phases:
         own = steady.of_steady_load(answer, v, j, phases)
         if own := own or (None if supply else steady.of_explained_load(answer, phases)):
+            own = steady.UNKNOWN if _may_keep_time(state, weights) else own
             return Admittance(state.y_s, weights, own)
     # A Y far from the plain load's can be told from Z only if the neighbours swell and fade.
     far = not supply or steady.swells(v)
     return _Start(state, state.rough_regression() if far else np.zeros(Y_SIZE), supply)
+
+
+def _may_keep_time(state: LoadState, y_weights: Floats) -> bool:
+    """A source that keeps time with a periodic neighbour passes for a large Y."""
+    return state.is_far(y_weights) and steady.repeats(state.powers(y_weights)[0])
 
 
 def _failed(posterior: Posterior, estimate: SeriesEstimate, last_step: float) -> bool:

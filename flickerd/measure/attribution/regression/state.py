@@ -32,6 +32,8 @@ _EXPLAINED = 0.4
 _FAINT = 0.02
 # In a plain regression, Y's weights are only held to about this many times the load's admittance.
 _LOOSE_Y = 10
+# An arc's Y is under twice its admittance, and a motor's about six times.
+_FAR_Y = 3
 
 
 class Levels(NamedTuple):
@@ -148,6 +150,12 @@ class LoadState:
             for part, moments in ((y, self._covariance[:, :2, :2]), (to_j, self._covariance))
         )
         return float(answer / max(own, 1e-9 * answer)) if answer > 0 else 0.0
+
+    def is_far(self, y_weights: Floats) -> bool:
+        """Whether this Y answers the voltage far more strongly than an impedance or an arc."""
+        y, vv = (self._plain + combined(self._terms, y_weights))[1:-1], self._covariance[:, :2, :2]
+        answer, voltage = (self._visibility @ _trace(part) for part in (y @ vv @ adjoint(y), vv))
+        return bool(answer * self._levels.base_ohm**2 > _FAR_Y**2 * voltage)
 
     def newton_step(self, z: Complexes, y_weights: Floats) -> tuple[NewtonStep, Complexes]:
         """Also gives what makes e white where it shows Z. Each call refines the strengths."""

@@ -16,8 +16,9 @@ from flickerd._base.blocks import Floats
 _LEAK = {1: 0.15, 3: 0.01}
 # Powers are compared over stretches of this many frames, and there must be this many stretches.
 _STRETCH, _FEWEST_STRETCHES = 6, 8
-# A signal swells if the logarithm of its power has this deviation. Chance alone gives about 0.2.
-_LEAST_SWELL = 0.3
+# A signal swells if the logarithm of its power has this deviation. Chance alone gives about 0.2,
+# and a periodic signal less.
+_LEAST_SWELL, _MOST_PERIODIC = 0.3, 0.12
 # j follows v if those logarithms have this correlation.
 _FOLLOWS = 0.75
 # Whether v swells or not, a j this many times weaker than Y·v may be nothing but aliases.
@@ -44,6 +45,11 @@ def of_source(answer: float, phases: int) -> OwnShare:
 def swells(powers: Floats) -> bool:
     """Whether a signal's power in each frame varies by more than chance."""
     return len(powers) >= _STRETCH * _FEWEST_STRETCHES and _logs(powers).std() >= _LEAST_SWELL
+
+
+def repeats(powers: Floats) -> bool:
+    """Whether a signal's power in each frame varies by less than chance."""
+    return len(powers) >= _STRETCH * _FEWEST_STRETCHES and _logs(powers).std() < _MOST_PERIODIC
 
 
 def of_steady_load(answer: float, v: Floats, j: Floats, phases: int) -> OwnShare | None:

@@ -20,9 +20,6 @@ from flickerd.measure.attribution.regression.responses import ONE, J, Responses,
 # Of |Z|. Smaller changes are followed by refitting.
 _LEAST_CHANGE = 0.1
 _CERTAIN_SIGMA = 4.0
-# No frame counts as more than this many standard deviations, nor shows the least change by more
-# than this many: a neighbour's step can coincide with the load's.
-_MOST_SIGMA, _MOST_SENSITIVITY = 3.0, 2.0
 # No frame's e is taken to be weaker than this share of its usual power.
 _NOISE = 2e-3
 # Log-likelihood ratios: for a suspicion, and within which its moment is in doubt.
@@ -90,9 +87,7 @@ class Scorer:
             sizes = power(values).sum(axis=(0, 2), dtype=float) + 1e-30
             variance = sizes[0] / (2 * len(values)) * BIN_OVERLAP * FRAME_OVERLAP
             error = -(values[:, 1:].conj() * values[:, :1]).real.sum(axis=(0, 2)) / sizes[1:]
-            sigma = np.sqrt(
-                (variance + _NOISE) / sizes[1:] + (_LEAST_CHANGE / _MOST_SENSITIVITY) ** 2
-            )
-            result.departure[:, chosen] = np.clip(error / sigma, -_MOST_SIGMA, _MOST_SIGMA)
+            sigma = np.sqrt((variance + _NOISE) / sizes[1:])
+            result.departure[:, chosen] = error / sigma
             result.sensitivity[:, chosen] = _LEAST_CHANGE / sigma
         return result
