@@ -28,3 +28,10 @@ def test_a_logarithmic_axis_spaces_decades_evenly_and_drops_zero():
 
 def test_nothing_to_draw_gives_no_figure():
     assert not plot("t", Axis("x"), Axis("y"), [Trace("a", [], []), Trace("b", [1], [np.nan])])
+
+
+def test_rounding_error_does_not_fill_an_axis():
+    zero, nearly = (
+        plot("t", Axis("x"), Axis("y", low=0), [Trace("y", [0, 1], [0, y])]) for y in (0, 7e-16)
+    )
+    assert corners(nearly).tolist() == corners(zero).tolist()

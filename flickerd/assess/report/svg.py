@@ -114,7 +114,8 @@ class _Scale:
         self.label, self._log, self._ends_px = axis.label, axis.scale == "log", (first_px, last_px)
         low = float(np.nanmin(values)) if axis.low is None else axis.low
         high = float(np.nanmax(values)) if axis.high is None else axis.high
-        if high - low <= 1e-9 * abs(high):
+        # A range this small is rounding error, as in a steady load's emission.
+        if high - low <= 1e-9 * max(abs(high), 0 if self._log else 1):
             high = low + (abs(low) / 10 or 1)
         room = abs(last_px - first_px) / (62 if first_px < last_px else 26)
         ticks = _TICKS[axis.scale](low, high, min(room, 10))
