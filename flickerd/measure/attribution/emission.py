@@ -154,7 +154,7 @@ class Waveforms:
         level = np.maximum(run.level, self._least_v**2, dtype=float)
         weighted = _from_blocks(_block_spectra(squares) * self._weighting, count) / level
         # Block 1's level lags a supply that returns, and would magnify the load's part.
-        weighted[1] *= np.clip(run.level / np.maximum(DEEPEST_SAG**2 * run.squares, 1e-30), 0, 1)
+        weighted[1] *= level / np.maximum(DEEPEST_SAG**2 * run.squares, level)
         return np.asarray(signal.lfilter(*self._high_pass, weighted))
 
     def _pst(self, weighted: Floats, metered: NDArray[np.bool_]) -> float:
