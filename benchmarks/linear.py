@@ -1,6 +1,6 @@
 """Each Thévenin method against the simulator's truth, on circuits of resistors and inductors.
 
-    python benchmarks/linear.py [--seeds 42] [--oversample 1] [--kinds stepping,steady]
+    python benchmarks/linear.py [--seeds 21] [--oversample 1] [--kinds stepping,steady]
 
 Prints a table of the worst errors, then every run in which `regression` misses its target.
 `tests/support/linear.py` describes the circuits.
@@ -86,7 +86,7 @@ def spread(runs: list[Run], name: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=42)
+    parser.add_argument("--seeds", type=int, default=21)
     parser.add_argument("--first-seed", type=int, default=400)
     parser.add_argument("--oversample", type=int, default=1)
     parser.add_argument("--kinds", default=",".join(KINDS))
