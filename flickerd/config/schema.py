@@ -29,6 +29,7 @@ from flickerd.config.values import (
     Scale,
     Server,
     Text,
+    TimeZone,
 )
 
 Method = Literal["regression", "threshold", "fixed"]
@@ -368,6 +369,9 @@ class RecordingSection(Section):
 
 class Config(Section):
     site: Text = Field(description='The site\'s name in every record, as in site = "north"')
+    time_zone: TimeZone | None = Field(
+        default=None, description='Local time for reports and screens, such as "Europe/Berlin"'
+    )
     grid: Grid = Field(description="A [grid] section with mains_hz and lamp_v")
     card: Annotated[tuple[Card, ...], _OneOrMore] = Field(description="A [[card]] for each card")
     point: Annotated[tuple[Point, ...], _OneOrMore] = Field(description="A [[point]] for each load")

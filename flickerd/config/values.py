@@ -1,9 +1,11 @@
 """The kinds of value that the configuration holds, each with its own check and message."""
 
+import difflib
 import ipaddress
 import os
 import re
 import unicodedata
+import zoneinfo
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -157,6 +159,21 @@ def _recent(value: datetime) -> datetime:
     return value
 
 
+def _time_zone(value: str) -> str:
+    """The name as the IANA database spells it."""
+    # "localtime" and "Factory" are files of the database that name no place.
+    zones = {
+        name.lower(): name for name in zoneinfo.available_timezones() - {"localtime", "Factory"}
+    }
+    wanted = value.lower().replace(" ", "_")
+    if wanted in zones:
+        return zones[wanted]
+    by_place = {key.rpartition("/")[2]: key for key in sorted(zones)}
+    near = difflib.get_close_matches(wanted.rpartition("/")[2], by_place, n=1, cutoff=0.8)
+    example = zones[by_place[near[0]]] if near else "Europe/Berlin"
+    raise ValueError(f'must be the IANA name of a time zone, such as "{example}"')
+
+
 def one_of(*allowed: int) -> GetPydanticSchema:
     """Checks as a Literal does, on a value that stays an int for the type checker."""
     return GetPydanticSchema(lambda _type, _handler: core_schema.literal_schema(list(allowed)))
@@ -185,3 +202,4 @@ Endpoint = Annotated[_Trimmed, AfterValidator(_endpoint)]
 FilePath = Annotated[Path, BeforeValidator(_path)]
 KeyOrPath = Annotated[_Trimmed, AfterValidator(_key_or_path)]
 Moment = Annotated[AwareDatetime, BeforeValidator(_not_a_number), AfterValidator(_recent)]
+TimeZone = Annotated[_Trimmed, AfterValidator(_time_zone)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from pathlib import Path
 
-from flickerd._base.period import moment
+from flickerd._base.period import moment, zone_of
 from flickerd.config.load import load
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
@@ -55,10 +55,11 @@ def read_store(
     They come merged by time, each topic and point in `seq` order. No points means all.
     """
     chosen = topics_in(topics, STORED_TOPICS)
-    first, last = moment("since", since), moment("until", until)
+    config = None if os.path.isdir(source) else load(Path(source))
+    zone = zone_of(config.time_zone if config else None)
+    first, last = moment("since", since, zone), moment("until", until, zone)
     if first and last and last <= first:
         raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
-    config = None if os.path.isdir(source) else load(Path(source))
     names = tuple(dict.fromkeys([points] if isinstance(points, str) else points or ()))
     stored = StoredRecords(Path(source), config, chosen, names, first, last)
     known = [point.name for point in config.point] if config else []

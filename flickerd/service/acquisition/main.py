@@ -105,7 +105,9 @@ class Acquisition:
             self._counts["samples"] += end - reading.first
             self._counts["lost_samples"] += reading.lost
             self._counts["clock_steps"] += bool(step_s)
-            self._enqueue(Samples(block, rate_hz, reading.lost, now.steady_ns))
+            self._enqueue(
+                Samples(block, rate_hz, reading.lost, now.steady_ns, self._reader.hardware)
+            )
             if self._recorder:
                 self._recorder.write(block, rate_hz)
             self._attend()

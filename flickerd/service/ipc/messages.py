@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from flickerd._base.blocks import Block
 from flickerd.config.schema import Card, Config
 from flickerd.measure.settings import Curve
+from flickerd.sources.card.reader import Hardware
 
 if TYPE_CHECKING:
     from flickerd.records import Record
@@ -63,6 +64,7 @@ class Samples(NamedTuple):
     rate_hz: float
     lost: int
     read_at_steady_ns: int
+    hardware: tuple[Hardware, ...] = ()
 
 
 class Idle(NamedTuple):

@@ -11,6 +11,7 @@ from flickerd.errors import InputError
 LIVE_KEYS = frozenset(
     {
         "log",
+        "time_zone",
         "store.retention_days",
         "point.limits",
         "point.events",

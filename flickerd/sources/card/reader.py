@@ -22,6 +22,16 @@ _READS_BETWEEN_CHECKS = 10
 
 
 @dataclass(frozen=True, slots=True)
+class Hardware:
+    """A card or module, as the driver knows it."""
+
+    device: str
+    model: str
+    # In hexadecimal, as on its label.
+    serial: str
+
+
+@dataclass(frozen=True, slots=True)
 class Reading:
     # Card volts, one row for each channel.
     samples: Floats
@@ -38,6 +48,7 @@ class CardReader:
 
     def __init__(self, card: Card, channels: Sequence[str], block_s: float = BLOCK_S) -> None:
         self.rate_hz: float = card.sample_rate_hz * card.oversample
+        self.hardware: tuple[Hardware, ...] = ()
         self._card = card
         self._channels = tuple(channels)
         self._block_s = block_s
@@ -101,6 +112,10 @@ class CardReader:
         task.in_stream.overwrite = OverwriteMode.DO_NOT_OVERWRITE_UNREAD_SAMPLES
         task.in_stream.auto_start = False
         self.rate_hz = task.timing.samp_clk_rate
+        self.hardware = tuple(
+            Hardware(each.name, each.product_type, f"{each.serial_num:08X}")
+            for each in task.devices
+        )
         self._reader = AnalogMultiChannelReader(task.in_stream)
         self._reader.verify_array_shape = False
         self._position = self._backlog = 0
