@@ -20,6 +20,7 @@ __all__ = [
     "EventKind",
     "Flag",
     "Flicker",
+    "Hardware",
     "Header",
     "Impedance",
     "Line",
@@ -60,6 +61,7 @@ class Caution(StrEnum):
     IMPEDANCE_UNSETTLED = "impedance_unsettled"
     FAST_FLUCTUATION = "fast_fluctuation"
     WIRING = "wiring"
+    NO_CURRENT = "no_current"
 
 
 class EventKind(StrEnum):
@@ -77,6 +79,8 @@ class EventKind(StrEnum):
     CARD_ERROR = "card_error"
     RESTART = "restart"
     CLOCK_STEP = "clock_step"
+    RAPID_CHANGE = "rapid_change"
+    SETTINGS = "settings"
 
 
 FLAG_OF_EVENT = {
@@ -193,6 +197,12 @@ class Flicker(Header):
     cautions: list[str] = Field(
         default_factory=list, description="Reasons to doubt some of the values"
     )
+    clipped_signals: list[str] = Field(
+        default_factory=list, description="Which of v2, i and v1 caused the flag `clipped`"
+    )
+    wiring_affects: list[str] | None = _null(
+        "With the caution `wiring`: which of `pst`, `emission`, `thevenin` and `line` are in doubt"
+    )
 
 
 class Plt(Header):
@@ -213,6 +223,16 @@ class Plt(Header):
         default_factory=list, description="Those of its intervals; `partial` with under twelve"
     )
     cautions: list[str] = Field(default_factory=list, description="Those of its intervals")
+    clipped_signals: list[str] = Field(default_factory=list, description="Those of its intervals")
+    wiring_affects: list[str] | None = _null("Those of its intervals")
+
+
+class Hardware(Part):
+    """A card or module, as the driver knows it."""
+
+    device: str = Field(description="The driver's name for it")
+    model: str = Field(description="Such as USB-6356")
+    serial: str = Field(description="In hexadecimal, as on its label")
 
 
 class Event(Header):
@@ -234,7 +254,16 @@ class Event(Header):
     after_ohm: tuple[float, float] | None = _null("R and X after the change")
     step_s: float | None = _null("The clock's step; positive is forward")
     code: int | None = _null("The driver's error code")
-    reason: str | None = _null("What caused a gap, a restart or a card error")
+    reason: str | None = _null("What caused a gap, a restart, a card error or a `settings` event")
+    ongoing: bool | None = _null(
+        "True at the onset of a long disturbance; its end has an event too"
+    )
+    change_pct: float | None = _null("A rapid change's largest deviation, in % of nominal")
+    steady_pct: float | None = _null("The difference of the steady levels, in % of nominal")
+    by_size: dict[str, int] | None = _null("How many rapid changes, by whole % of `change_pct`")
+    release: str | None = _null("The version of flickerd")
+    hardware: list[Hardware] | None = _null("The card, or each module in use")
+    settings: dict[str, Any] | None = _null("Every setting that affects a number, by its key")
 
 
 class Spectrum(Header):

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 
+from flickerd.config.allocation import LEAST, Allocation
 from flickerd.config.values import (
     AnyCase,
     Conflict,
@@ -52,6 +53,7 @@ PRESET_LIMITS: dict[Preset, tuple[float | None, float]] = {
     "ehv": (0.8, 0.6),
     "en50160": (None, 1.0),
 }
+_LEVEL_ABOVE: dict[Preset, Preset] = {"lv": "mv", "mv": "hv", "hv": "ehv"}
 
 
 def _first_repeat(values: Sequence[str]) -> int | None:
@@ -172,6 +174,19 @@ class Limits(Section):
     emission_plt: Positive | None = Field(
         default=None, description="This load's long-term allocation"
     )
+    agreed_va: Positive | None = Field(
+        default=None, description="This customer's agreed power, to work out the allocation"
+    )
+    total_va: Positive | None = Field(
+        default=None, description="The power that all customers at this voltage level may take"
+    )
+    upstream_pst: NonNegative | None = Field(
+        default=None, description="The Pst planning level of the next higher voltage"
+    )
+    upstream_plt: NonNegative | None = Field(default=None, description="Its Plt planning level")
+    upstream_transfer: Annotated[float, Field(ge=0, le=1), Numeric] = Field(
+        default=0.9, description="The share of the higher level's flicker that comes down"
+    )
 
     @property
     def bus_pst(self) -> float | None:
@@ -180,6 +195,43 @@ class Limits(Section):
     @property
     def bus_plt(self) -> float | None:
         return self.plt or (PRESET_LIMITS[self.preset][1] if self.preset else None)
+
+    @property
+    def allocated_pst(self) -> float | None:
+        return self.emission_pst or ((sum_ := self.allocation("pst")) and sum_.limit)
+
+    @property
+    def allocated_plt(self) -> float | None:
+        return self.emission_plt or ((sum_ := self.allocation("plt")) and sum_.limit)
+
+    def allocation(self, term: Literal["pst", "plt"]) -> Allocation | None:
+        """The sum that gives this customer's limit; None if that is given, or cannot be had."""
+        level, upstream = getattr(self, f"bus_{term}"), getattr(self, f"upstream_{term}")
+        if getattr(self, f"emission_{term}") or not (level and self.agreed_va and self.total_va):
+            return None
+        if upstream is None and (above := self.preset and _LEVEL_ABOVE.get(self.preset)):
+            upstream = PRESET_LIMITS[above][term == "plt"]
+        powers_va = self.agreed_va, self.total_va
+        return Allocation(level, upstream or 0, self.upstream_transfer, *powers_va, LEAST[term])
+
+    @model_validator(mode="after")
+    def _allocation_can_be_worked_out(self) -> Self:
+        if not (self.agreed_va and self.total_va):
+            if self.agreed_va or self.total_va:
+                raise Conflict("an allocation needs both agreed_va and total_va; give both")
+            return self
+        if self.agreed_va > self.total_va:
+            raise Conflict("is more than total_va, which includes it", "agreed_va")
+        if not (self.bus_pst or self.bus_plt):
+            raise Conflict("needs the planning level to share out; add preset, or pst", "agreed_va")
+        for term in ("pst", "plt"):
+            if (found := self.allocation(term)) and found.shared <= 0:
+                raise Conflict(
+                    f"{found.upstream:g} leaves nothing of the planning level {found.level:g}; "
+                    "lower it, or upstream_transfer",
+                    f"upstream_{term}",
+                )
+        return self
 
 
 class Events(Section):
@@ -192,6 +244,9 @@ class Events(Section):
     )
     hysteresis_pct: Number = Field(
         default=2, ge=0, le=20, description="The recovery that ends an event"
+    )
+    rapid_change_pct: Number = Field(
+        default=3, ge=0.5, le=10, description="A rapid voltage change is over this % of nominal"
     )
     derivative_s: Number = Field(
         default=1.15, ge=1, description="The margin of the derivative test"

@@ -26,7 +26,9 @@ class Measured(NamedTuple):
     # The rms of v2 that dips are found in, (phases, values), and the UTC of a column.
     dip_rms: Floats
     dip_ns: Callable[[int], int]
-    # How many samples the cycles span, and the true rate of those. An rms log has neither.
+    # How many cycles had a voltage to time, how many samples those span, and their true rate.
+    # An rms log has none of these.
+    timed: int = 0
     span: float = 0.0
     rate_hz: float = 0.0
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from flickerd._base.blocks import NS, Block, Floats, Timebase
 from flickerd.measure.chain import Chain
-from flickerd.measure.checks.dips import Disturbances
+from flickerd.measure.checks.voltage_events import VoltageEvents
 from flickerd.measure.flicker.flickermeter import START_S
 from flickerd.measure.intervals.calendar import Interval, tick_before
 from flickerd.measure.intervals.clock import IntervalClock
@@ -20,7 +20,7 @@ from flickerd.measure.rms import RmsChain
 from flickerd.measure.runs import Piece, RunSplitter, SampleBuffer
 from flickerd.measure.settings import MeterSettings
 from flickerd.measure.waveform import WaveformChain
-from flickerd.records import FLAG_OF_EVENT, EventKind, Flag, Plt, Record
+from flickerd.records import FLAG_OF_EVENT, Event, EventKind, Flag, Plt, Record
 
 STATE_VERSION = 1
 # Work stops at every ten seconds of UTC, which also keeps the arrays in the processor's cache.
@@ -51,7 +51,7 @@ class Meter:
         self._buffer = SampleBuffer()
         self._timebase = Timebase(0, 0, settings.rate_hz)
         self._clock = IntervalClock()
-        self._disturbances = Disturbances()
+        self._voltage = VoltageEvents()
         self._accumulator = IntervalAccumulator(self._chain)
         self._long_term = LongTerm(saved.get("plt", ()))
         self._events = EventLog(settings.point)
@@ -69,6 +69,11 @@ class Meter:
     def warnings(self) -> list[str]:
         """What is wrong with the wiring now."""
         return self._chain.warnings
+
+    @property
+    def ongoing(self) -> list[Event]:
+        """Any dip, swell or interruption that has begun and not ended, as it stands."""
+        return [each.record(self._settings.point) for each in self._voltage.ongoing()]
 
     def subscribe(self, topics: Iterable[str]) -> None:
         """From now on, makes those of `cycles` and `live` that are among `topics`."""
@@ -192,16 +197,18 @@ class Meter:
         self._out += step.records
         self._note(step.ended)
         if measured := step.measured:
-            self._accumulator.add(measured)
-            self._note(self._disturbances.push(measured.dip_rms, measured.dip_ns, self._settings))
-        self._flag(step.ongoing + self._disturbances.ongoing())
+            self._accumulator.add(measured, self._settings)
+            self._note(self._voltage.push(measured, self._settings))
+        self._flag(step.ongoing + self._voltage.pending(certain=True))
 
     def _drain(self) -> None:
         self._work(self._buffer.end)
-        self._note(self._chain.flush(self._timebase) + self._disturbances.end())
+        self._note(self._chain.flush(self._timebase) + self._voltage.end())
 
     def _at_stop(self, stop_ns: int) -> None:
         at_edge = stop_ns == self._clock.next_edge_ns
+        if at_edge:
+            self._flag(self._voltage.pending(certain=False))
         if "live" in self._topics and stop_ns % NS == 0:
             so_far = self._accumulator.so_far(self._settings) if self.settled else None
             self._out += self._chain.live(stop_ns, so_far)
@@ -222,10 +229,10 @@ class Meter:
         if lost_ns is None or lost_ns >= start_ns:
             return
         self._chain.skip(max(first_ns - lost_ns, 0) / NS)
-        # An interval that was open when the process died, and has ended since, has no record.
-        if open_ns is not None and tick_before(open_ns) < tick_before(start_ns):
-            lost_ns = min(lost_ns, open_ns)
-        self._out.append(gap(lost_ns, start_ns, "a restart").record(self._settings.point))
+        # What had been measured of an interval that was open when the process died is lost too.
+        what = "nothing was measured" if open_ns is None else "the interval in progress was lost"
+        lost = gap(min(lost_ns, open_ns or lost_ns), start_ns, "a restart", what)
+        self._out.append(lost.record(self._settings.point))
         if start_ns != tick_before(start_ns):
             self._clock.flag(Flag.GAP, start_ns, start_ns)
 
@@ -259,13 +266,17 @@ class Meter:
     def _flag(self, occurrences: Iterable[Occurrence]) -> None:
         for occurrence in occurrences:
             if flag := FLAG_OF_EVENT.get(occurrence.kind):
-                self._clock.flag(flag, occurrence.start_ns, occurrence.end_ns)
-                if occurrence.kind != EventKind.GAP:
+                signal = occurrence.details.get("channel", "").partition(" ")[0]
+                self._clock.flag(flag, occurrence.start_ns, occurrence.end_ns, signal)
+                # Starting again costs a second of v2, which another signal's clipping is not worth.
+                if occurrence.kind != EventKind.GAP and signal in ("", "v2"):
                     self._disturbed_ns = max(occurrence.end_ns, self._disturbed_ns or -(2**63))
 
     def _note(self, occurrences: list[Occurrence]) -> None:
         self._flag(occurrences)
         for occurrence in occurrences:
+            if occurrence.kind == EventKind.MISSED_SAMPLES:
+                self._voltage.note_splice(occurrence.start_ns)
             self._events.add(occurrence)
 
     def _close(self, intervals: list[Interval]) -> None:

@@ -44,7 +44,7 @@ def checked(name: str, value: object, kind: Any, shown: object = None) -> Any:
         fault = error.errors()[0]
     cause = fault["msg"].removeprefix("Value error, ").replace("Input", "it", 1)
     if fault["type"] == "extra_forbidden":
-        cause = f"{fault['loc'][-1]} is not pst, plt, emission_pst or emission_plt"
+        cause = f"{fault['loc'][-1]} is not one of {', '.join(Limits.model_fields)}"
     raise InputError(f"`{name}` {shown or value}: {cause}.")
 
 

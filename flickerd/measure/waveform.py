@@ -1,6 +1,6 @@
 """The signal path for waveforms.
 
-samples → checks
+samples → checks, offset
     └→ working rate → delays → equivalent star → cycles → attribution → power flow ┐
                                                     └→ squares ────────────────────┴→ flickermeter
 """
@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flickerd._base.blocks import Complexes, Floats, Timebase
 from flickerd.measure.attribution import Attribution
@@ -17,6 +18,7 @@ from flickerd.measure.attribution.dfl import EquivalentVoltage
 from flickerd.measure.attribution.feeder import LineFit
 from flickerd.measure.chain import Chain, ChainOutput, Measured, PhaseFields
 from flickerd.measure.checks.screening import Screening
+from flickerd.measure.checks.wiring_watch import WiringWatch
 from flickerd.measure.dsp.cycles import CycleMeter, WholeCycles
 from flickerd.measure.dsp.fir import Aligner, Differentiator, Fir, RateChange
 from flickerd.measure.dsp.layout import RowLayout
@@ -27,7 +29,7 @@ from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.intervals.live import LiveSecond, cycle_records
 from flickerd.measure.settings import ROLES, MeterSettings
 from flickerd.measure.spectrum import SpectrumMeter
-from flickerd.records import Caution, Cycles, Flicker, Record, Spectrum
+from flickerd.records import Cycles, Flicker, Record, Spectrum
 
 # Squaring doubles the bandwidth, so a slower signal is interpolated first, to 32 samples a cycle.
 _FEWEST_PER_CYCLE = 23.9
@@ -61,31 +63,43 @@ class WaveformChain(Chain):
             self._delay += aligner.delay * self._change.inputs_each
         self.lag = round(self._delay + _CYCLES_BEHIND * settings.rate_hz / settings.mains_hz)
 
+        if saved and saved.get("wiring", {}) != _wiring(settings):
+            saved = None
         self._screening = Screening(settings)
+        self._watch = WiringWatch(settings, saved.get("usual_drop", 0.0) if saved else 0.0)
+        # The rows at the working rate that stand for the inputs, and their factors to them.
+        as_wired = self._as_wired(np.arange(self._signals.size))
+        self._wired = np.concatenate(
+            [as_wired[r][settings.wired(r)] for r in ROLES if r in as_wired]
+        )
+        self._to_inputs = np.full((settings.rows, 1), settings.voltage_ratio)
+        self._to_inputs[settings.i] = 1
         self._filters: _Filters | None = None
         self._second: LiveSecond | None = None
         self._line = LineFit()
         self._attribution = None
         if settings.has_i:
             filtered = self._change != (1, 1)
-            if saved and saved.get("wiring", {}) != _wiring(settings):
-                saved = None
             self._attribution = Attribution(settings, self._signals, self._rate_hz, filtered, saved)
         spectra = phases if settings.spectrum_parts else 0
         self._spectra = [SpectrumMeter(settings, self._rate_hz) for _ in range(spectra)]
 
     @property
     def warnings(self) -> list[str]:
-        return self._screening.warnings
+        return self._watch.warnings + self._screening.warnings
 
     def push(
         self, samples: Floats, first: int, timebase: Timebase, topics: frozenset[str]
     ) -> ChainOutput:
-        ended = self._screening.push(samples, first, timebase.utc_ns)
-        ongoing = self._screening.ongoing(timebase.utc_ns)
+        centred, ended = self._screening.push(samples, first, timebase.utc_ns)
+        ended += self._watch.look(samples, first, timebase.utc_ns)
+        ongoing = self._screening.clipping.ongoing(timebase.utc_ns)
+        if not centred.size:
+            return ChainOutput(None, ended, ongoing)
+        first += samples.shape[1] - centred.shape[1]
         filters = self._filters or _Filters(self._settings, self._signals, self._change, first)
         self._filters = filters
-        cycles, windowed = filters.push(samples)
+        cycles, windowed = filters.push(centred)
 
         def utc_ns(position: float) -> int:
             """Of a position at the working rate, such as a cycle's edge."""
@@ -95,6 +109,9 @@ class WaveformChain(Chain):
         if self._attribution and "v1" in self._signals:
             phasors = self._signals.views(windowed.values)
             self._line.add(*(positive_sequence(phasors[name]) for name in ("v2", "i", "v1", "d")))
+        currents = self._wired[self._settings.i]
+        current_a = cycles.rms[currents] if cycles else np.empty((len(currents), 0))
+        self._watch.add(windowed.values[self._wired] * self._to_inputs, current_a)
         if cycles is None:
             return ChainOutput(None, ended, ongoing)
 
@@ -104,13 +121,16 @@ class WaveformChain(Chain):
             ended += changes
         edges = cycles.edges
         values, solved = self._per_cycle(cycles, z_ohm, filters.equivalent)
+        alive = values["v2_rms"][: self._settings.phases] > self._settings.interruption_v
+        timed = alive.any(axis=0)
         measured = Measured(
             values,
             solved,
             filters.flickermeter.push_squared(self._squares(cycles, values)),
             dip_rms=cycles.refreshed_rms[self._signals["v2"]] * self._settings.voltage_ratio,
             dip_ns=lambda half: utc_ns((edges[(half + 1) // 2] + edges[half // 2 + 1]) / 2),
-            span=edges[-1] - edges[0],
+            timed=int(timed.sum()),
+            span=float(np.diff(edges) @ timed),
             rate_hz=self._rate_hz * timebase.rate_hz / self._settings.rate_hz,
         )
         pinst = self.metered.views(measured.flicker.pinst)
@@ -121,8 +141,8 @@ class WaveformChain(Chain):
         records: list[Cycles] = []
         if "cycles" in topics:
             shown = {name: v for name, v in values.items() if solved or name != "equivalent_v"}
-            shown["pinst"] = filters.pinst_at(edges, pinst["pst"])
-            frequency_hz = measured.rate_hz / np.diff(edges)
+            shown["pinst"] = np.where(alive, filters.pinst_at(edges, pinst["pst"]), np.nan)
+            frequency_hz = np.where(timed, measured.rate_hz / np.diff(edges), np.nan)
             shown["frequency_hz"] = np.full(values["v2_rms"].shape, frequency_hz)
             records = cycle_records(self._settings, shown, utc_ns(edges[0]), utc_ns(edges[-1]))
         return ChainOutput(measured, ended, ongoing, records)
@@ -132,16 +152,18 @@ class WaveformChain(Chain):
 
     def skip(self, seconds: float) -> None:
         self._screening.restart()
+        self._watch.restart()
         self._restart(seconds)
 
     def conclude(self, flicker: list[Flicker]) -> Sequence[Record]:
         phases = flicker[: self._settings.phases]
         alive = all(None not in (record.pst, record.pst_v1) for record in phases)
-        line, self._line = self._line.result() if alive else None, LineFit()
+        fit, self._line = self._line, LineFit()
+        line = fit.result() if alive else None
         for record in flicker:
             record.line = line
-            record.cautions += [Caution.WIRING] * bool(self.warnings)
-        changes = self._attribution.conclude(flicker) if self._attribution else []
+        changes = self._watch.conclude(flicker, fit.unexplained() if "v1" in self._signals else 0)
+        changes += self._attribution.conclude(flicker) if self._attribution else []
         taken = [meter.take() for meter in self._spectra]
         spectra = [
             Spectrum(point=r.point, phase=r.phase, start=r.start, end=r.end, flags=r.flags, **parts)
@@ -151,22 +173,30 @@ class WaveformChain(Chain):
 
     def reconfigure(self, settings: MeterSettings) -> None:
         super().reconfigure(settings)
-        self._screening.reconfigure(settings)
+        self._screening.settings = self._watch.settings = settings
         if self._attribution:
             self._attribution.reconfigure(settings)
 
     def flush(self, timebase: Timebase) -> list[Occurrence]:
-        return self._screening.end(timebase.utc_ns)
+        return self._screening.clipping.end(timebase.utc_ns)
 
     def live(self, end_ns: int, so_far: PhaseFields | None) -> Sequence[Record]:
         second, self._second = self._second, None
         thevenin = self._attribution.impedance() if self._attribution else None
         shared = {"thevenin": thevenin, "over_bound": self._screening.take_shares()}
+        powers_w = [fields.pop("p_w") for fields in so_far or ()]
+        if (
+            so_far
+            and self._attribution
+            and self._attribution.withholds(self._watch.affects(), powers_w)
+        ):
+            so_far = [fields | {"dfl": None} for fields in so_far]
         return second.records(end_ns, so_far, **shared) if second else ()
 
     def save(self) -> dict[str, Any] | None:
         saved = self._attribution.save() if self._attribution else None
-        return saved and {**saved, "wiring": _wiring(self._settings)}
+        known = {"wiring": _wiring(self._settings), "usual_drop": self._watch.usual_drop}
+        return saved and saved | known
 
     def _restart(self, skipped_s: float) -> None:
         if self._attribution:
@@ -195,7 +225,7 @@ class WaveformChain(Chain):
             values["equivalent_v"] = values["equivalent_v"] * self._ratios
         return values, solved
 
-    def _as_wired(self, rows: Floats) -> dict[str, Floats]:
+    def _as_wired(self, rows: NDArray[Any]) -> dict[str, NDArray[Any]]:
         """The rows of v2, i and v1, with a delta point's line currents in place of the star's."""
         views = self._signals.views(rows)
         if "lines" in views:

@@ -10,11 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from flickerd._base.blocks import NS
+from flickerd._base.blocks import NS, to_datetime
 from flickerd.config.schema import Card, Config, Point
+from flickerd.measure.in_force import in_force
 from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings
-from flickerd.records import STORED_TOPICS, Record
+from flickerd.records import STORED_TOPICS, EventKind, Hardware, Record
+from flickerd.service.announcements import Announcements
 from flickerd.service.ipc.messages import (
     REPORT_EVERY_S,
     Idle,
@@ -54,6 +56,7 @@ class PointRunner:
         self._meter: Meter | None = None
         self._rate_hz = self._settle_s = self._queued_s = 0.0
         self._backoff = Backoff(RETRY_POINT_S)
+        self._announcements = Announcements(point.name)
 
     def take(self, message: Samples | Idle | Stop, topics: frozenset[str]) -> list[Record]:
         if isinstance(message, Samples):
@@ -72,28 +75,36 @@ class PointRunner:
         meter, block = self._meter, message.block
         self._queued_s = (time.monotonic_ns() - message.read_at_steady_ns) / NS
         meter.subscribe(topics)
-        records = meter.note_missed(block.first, message.lost) if message.lost else []
+        hardware = [
+            Hardware(device=h.device, model=h.model, serial=h.serial) for h in message.hardware
+        ]
+        at = to_datetime(block.timebase.utc_ns(block.first))
+        records: list[Record] = [*self._announcements.before_block(at, hardware)]
+        records += meter.note_missed(block.first, message.lost) if message.lost else []
         records += meter.push(replace(block, samples=block.samples[self._rows] * self._scales))
         self._has_settled |= meter.settled
-        return records
+        return records + list(self._announcements.onsets(meter.ongoing))
 
     def _start(self, rate_hz: float) -> Meter:
         state = self.state()
         self._rate_hz, self._settle_s = rate_hz, self._config.clock.settle_s
         if self._has_settled:
             self._settle_s = min(self._settle_s, RESUME_SETTLE_S)
-        return Meter(self._settings(), state)
+        return Meter(self._new_settings("start"), state)
 
-    def _settings(self) -> MeterSettings:
+    def _new_settings(self, reason: str) -> MeterSettings:
         of_point = MeterSettings.of_point
         settings = of_point(self._config, self._point, self._card, self._rate_hz, self._curves)
+        recorded = in_force(settings, [channel.channel for channel in self._point.channels])
+        daily = self._config.store.retention_days is not None
+        self._announcements.settings(recorded, reason, daily=daily)
         return replace(settings, settle_s=self._settle_s)
 
     def reconfigure(self, config: Config) -> None:
         self._config = config
         self._point = next(point for point in config.point if point.name == self.name)
         if self._meter:
-            self._meter.reconfigure(self._settings())
+            self._meter.reconfigure(self._new_settings("reload"))
 
     def abandon(self) -> None:
         """Drops a meter that has raised. A later block starts another."""
@@ -111,7 +122,8 @@ class PointRunner:
     def report(self) -> PointReport | None:
         if not self._meter:
             return None
-        return PointReport(self._meter.settled, tuple(self._meter.warnings), self._queued_s)
+        off = any(event.kind == EventKind.INTERRUPTION for event in self._meter.ongoing)
+        return PointReport(self._meter.settled, tuple(self._meter.warnings), self._queued_s, off)
 
 
 class Worker:

@@ -32,7 +32,7 @@ def metered(log, log_hz, cuts=(), **changes):
 @pytest.mark.parametrize("log_hz", [60, 120])
 @pytest.mark.parametrize("per_minute", POINTS)
 def test_table_5_reads_1_within_5_percent(per_minute, log_hz):
-    (record,) = metered(table_5_log(per_minute, log_hz), log_hz)
+    (record,) = of(metered(table_5_log(per_minute, log_hz), log_hz), "flicker")
     assert record.pst_from_rms == pytest.approx(1, rel=0.05)
     assert (record.pst, record.flags) == (None, [])
 

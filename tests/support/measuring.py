@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from flickerd._base.blocks import NS, Block, Timebase, to_ns
+from flickerd.measure.checks.survey import survey
+from flickerd.measure.checks.wiring import problems_in
 from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings
 
@@ -57,3 +59,7 @@ def seconds_in(moment):
 
 def impedance_of(record):
     return complex(record.thevenin.r_ohm, record.thevenin.x_ohm)
+
+
+def wiring_problems(samples, settings):
+    return problems_in(survey(samples, settings), settings)

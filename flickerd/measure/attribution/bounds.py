@@ -21,13 +21,15 @@ from flickerd.measure.attribution.regression.responses import (
     own_voltage,
 )
 from flickerd.measure.flicker.severity import NEGLIGIBLE_PST
-from flickerd.records import Direction
+from flickerd.records import Direction, Flicker
 
 _DRAWS = 64
 _SIGMA = 1.96
 # What a linear model cannot show, as shares of the emission and of Pst. An arc answers a little
 # differently when its neighbours are held steady.
 _MODEL_OF_EMISSION, _MODEL_OF_PST = 0.02, 0.005
+# What a flickermeter may read on a steady sine.
+_METER_FLOOR = 0.01
 # With no filter, an arc's harmonics fold into both v and i, and the emission reads low. In
 # simulation that is by up to about 40 times `aliasing`, and 4 % of Pst.
 _ALIASED_PST, _MOST_ALIASED = 40, 0.04
@@ -57,6 +59,22 @@ class Powers(NamedTuple):
         aliased = min(_ALIASED_PST * aliasing, _MOST_ALIASED * pst)
         high = min(emission + math.hypot(above, model, aliased), (1 + _MODEL_OF_EMISSION) * pst)
         return max(min(emission - math.hypot(below, model), 2 * pst - emission), 0), high
+
+
+def of_no_load(pst: float) -> float:
+    """The upper bound where the current is too small to measure."""
+    return min(math.hypot(_METER_FLOOR, _MODEL_OF_PST * pst), pst)
+
+
+def open_upward(record: Flicker) -> None:
+    """A clipped current hides some of what the load did: its emission may be anything up to Pst."""
+    pst, emission, background = record.pst, record.emission, record.background
+    if pst is None or emission is None or background is None:
+        return
+    record.emission_high = max(record.emission_high or 0, (1 + _MODEL_OF_EMISSION) * pst)
+    if record.direction:
+        low = record.emission_low or 0
+        record.direction = direction(pst, emission, background, low, record.emission_high)
 
 
 def aliasing(v: Floats) -> float:

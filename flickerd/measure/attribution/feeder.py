@@ -24,6 +24,14 @@ class LineFit:
         terms = np.array([i, d, v2, 1j * v2, v1 - v2]).view(float)
         self._products += terms @ terms.T
 
+    def unexplained(self) -> float:
+        """The rms of the drop that the fit leaves, as a share of v2."""
+        size = np.sqrt(np.diag(self._products)) + 1e-300
+        products = self._products / size / size[:, None]
+        solution = np.linalg.lstsq(products[:4, :4], products[:4, 4], 1e-12)[0]
+        left = max(products[4, 4] - solution @ products[:4, 4], 0)
+        return float(np.sqrt(left) * size[4] / size[2]) if size[2] > 1e-100 else 0.0
+
     def result(self) -> Line | None:
         size = np.sqrt(np.diag(self._products))
         if not size.all():

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,7 @@ class Attribution:
         self._utc_ns: Callable[[float], int] = round
         # The open interval: whether the impedance changed in it, and whether it began settled.
         self._changed = self._began_settled = False
+        self._has_flowed = False
         self._untold: list[Occurrence] = []
         self._aliasing: deque[float] = deque(maxlen=round(INTERVAL_S / _REVIEW_S))
 
@@ -134,14 +135,19 @@ class Attribution:
         for record in flicker:
             record.thevenin = self.impedance()
             record.cautions += [Caution.IMPEDANCE_UNSETTLED] * (not settled)
-            # A reversed current swaps the blame. Only a measured impedance shows that it is export.
-            unmeasured = estimator.state in ("initial", "fixed")
-            if Caution.WIRING in record.cautions and unmeasured and (record.p_w or 0) < 0:
-                record.dfl = record.emission = record.background = record.direction = None
-                record.emission_low = record.emission_high = record.emission_reference = None
+        if flicker:
+            self._allow_for_inputs(flicker)
         self._waveforms.clear()
         self._changed, self._began_settled = False, estimator.settled
         return self._take_untold() if flicker else []
+
+    def withholds(self, in_doubt: Collection[str], powers_w: Sequence[float | None]) -> bool:
+        """Whether to give no share at all, since a reversed current would swap the blame.
+
+        Only an impedance that the signals bear out shows that the power is really exported.
+        """
+        backward = any((power_w or 0) < 0 for power_w in powers_w)
+        return "emission" in in_doubt and backward and self._estimator.state != "tracking"
 
     def impedance(self) -> Impedance:
         return self._estimator.report()
@@ -217,6 +223,41 @@ class Attribution:
             record.direction = bounds.direction(pst, emission, background, low, high)
             if emission >= max(NEGLIGIBLE_PST, pst / 10) and is_fast(part.own, self._values_hz):
                 record.cautions.append(Caution.FAST_FLUCTUATION)
+
+    def _allow_for_inputs(self, flicker: list[Flicker]) -> None:
+        """Takes back what an idle, dead, miswired or clipped current does not bear out."""
+        first, powers_w = flicker[0], [record.p_w for record in flicker]
+        in_doubt = set(first.wiring_affects or ())
+        if "thevenin" in in_doubt and self._settings.thevenin.method == "fixed":
+            in_doubt.add("emission")
+        no_current = Caution.NO_CURRENT in first.cautions
+        self._has_flowed |= not no_current or self._estimator.state in ("tracking", "stale")
+        exporting = self._estimator.state == "tracking" and sum(p or 0 for p in powers_w) < 0
+        for record in flicker:
+            if record.wiring_affects:
+                record.wiring_affects = sorted(in_doubt)
+            if self.withholds(in_doubt, powers_w) or (no_current and "emission" in in_doubt):
+                record.dfl = record.emission = record.background = record.direction = None
+                record.emission_low = record.emission_high = record.emission_reference = None
+            elif no_current:
+                self._clear(record)
+            elif "emission" in in_doubt and not exporting:
+                record.direction = None
+            if "i" in record.clipped_signals:
+                bounds.open_upward(record)
+
+    def _clear(self, record: Flicker) -> None:
+        """A load that draws no current causes no flicker, whatever the impedance."""
+        record.cautions = [c for c in record.cautions if c != Caution.IMPEDANCE_UNSETTLED]
+        record.dfl = None if record.tfl is None else 0.0
+        if record.pst is None:
+            return
+        record.emission = record.emission_low = 0.0
+        record.emission_high, record.background = bounds.of_no_load(record.pst), record.pst
+        record.emission_reference = 0.0 if self._settings.thevenin.reference_ohm else None
+        # An input that has never shown a current may be dead, unless v1 would have told.
+        believed = self._has_flowed or record.pst_v1 is not None
+        record.direction = bounds.direction(record.pst, 0, record.pst, 0, 0) if believed else None
 
     def _through(self, z_ohm: complex | None) -> list[Split]:
         """With a supply of one resistor and one inductor, and the load as a plain impedance."""

@@ -9,7 +9,14 @@ from itertools import combinations
 import numpy as np
 
 from flickerd._base.blocks import Complexes
-from flickerd.measure.checks.survey import Level, WiringReading, is_idle
+from flickerd.measure.checks.survey import (
+    OF_ATTRIBUTION,
+    OF_V1,
+    Level,
+    Problem,
+    WiringReading,
+    is_idle,
+)
 from flickerd.measure.dsp.phasors import positive_sequence
 from flickerd.measure.dsp.star import to_phases
 from flickerd.measure.settings import MeterSettings, Role
@@ -27,10 +34,10 @@ _REVERSE = "swap its two wires, or change the sign of its scale"
 _EXPORTS = "If it generates, set exports = true (--exports)."
 
 
-def angle_problems(found: WiringReading, settings: MeterSettings) -> list[str]:
+def angle_problems(found: WiringReading, settings: MeterSettings) -> list[Problem]:
     v2, i, v1 = (found.levels[rows] for rows in (settings.v2, settings.i, settings.v1))
     if rotation := _open_delta(v2, i, v1, settings) if len(v2) == 2 else _rotation(v2):
-        return [rotation]
+        return [Problem(rotation, OF_ATTRIBUTION)]
     if settings.three_wire:
         backward, currents = _three_wires(v2, i, settings)
     else:
@@ -41,19 +48,21 @@ def angle_problems(found: WiringReading, settings: MeterSettings) -> list[str]:
         a for a, b in pairs if abs(_lag_deg(a.phasor, b.phasor)) > 180 - _MOST_FEEDER_ANGLE_DEG
     ]
     if backward and len(opposed) == max(len(pairs), 1):
-        return [_reversed(level) for level in v2]
+        return [Problem(_reversed(level), OF_ATTRIBUTION) for level in v2]
     problems = []
     for supply, load in pairs:
         if supply in opposed:
             # Only the direction of power tells which side it is, when all the phases are.
             unsure = settings.exports and len(opposed) == len(pairs)
-            problems.append(_reversed(supply, load if unsure else None))
+            text = _reversed(supply, load if unsure else None)
+            problems.append(Problem(text, OF_ATTRIBUTION if unsure else OF_V1))
         elif abs(_lag_deg(supply.phasor, load.phasor)) > _MOST_FEEDER_ANGLE_DEG:
-            problems.append(
+            text = (
                 f"{supply.name} is not on the same phase as {load.name}: look for swapped phases, "
                 f"and wire both line to {'line' if settings.connection == 'delta' else 'neutral'}."
             )
-    return problems + currents
+            problems.append(Problem(text, OF_ATTRIBUTION))
+    return problems + [Problem(text, OF_ATTRIBUTION) for text in currents]
 
 
 def feeders(v1: Sequence[Level], v2: Sequence[Level]) -> list[tuple[Level, Level]]:

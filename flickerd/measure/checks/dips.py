@@ -8,7 +8,6 @@ import numpy as np
 from flickerd._base.blocks import NS, Floats
 from flickerd.config.schema import Events
 from flickerd.measure.intervals.events import Occurrence
-from flickerd.measure.settings import MeterSettings
 from flickerd.records import EventKind
 
 
@@ -41,10 +40,9 @@ class Disturbances:
         self._open: dict[bool, _Excursion] = {}
 
     def push(
-        self, rms_v: Floats, utc_ns: Callable[[int], int], settings: MeterSettings
+        self, percent: Floats, utc_ns: Callable[[int], int], limits: Events
     ) -> list[Occurrence]:
-        """Those that have ended. `rms_v` is (phases, values), and `utc_ns` dates a column."""
-        limits, percent = settings.events, rms_v * (100 / settings.input_v)
+        """Those that have ended. `percent` is (phases, values), and `utc_ns` dates a column."""
         if not percent.size or (
             not self._open and limits.dip_pct <= percent.min() and percent.max() <= limits.swell_pct
         ):

@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from flickerd.measure.settings import MeterSettings
 FULL = 0.999  # of the range: a converter's last step is short of it
 FEWEST_CYCLES = 10
 # Of the converter's range: less is noise, or pickup from the next input.
-_FAINT = 0.003
+FAINT = 0.003
 _IDLE_PU = 0.02
-# Of the largest current of three wires: less is none.
-_NO_SHARE = 0.01
+# Of the largest current: less is none.
+NO_SHARE = 0.01
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +42,21 @@ class WiringReading:
     levels: tuple[Level, ...]
 
 
+class Problem(NamedTuple):
+    """A mistake in wiring or scaling, and the fields of a record that it puts in doubt."""
+
+    # The channel, the cause and the fix.
+    text: str
+    affects: frozenset[str]
+
+
+OF_V1 = frozenset({"line"})
+# One factor on every phase of a signal changes the ohms, but no ratio of voltages.
+OF_OHMS = OF_V1 | {"thevenin"}
+OF_ATTRIBUTION = OF_OHMS | {"emission"}
+OF_ALL = OF_ATTRIBUTION | {"pst"}
+
+
 def survey(samples: Floats, settings: MeterSettings) -> WiringReading:
     rows = range(settings.rows)
     voltages = [*rows[settings.v2], *rows[settings.v1]]
@@ -59,7 +75,7 @@ def survey(samples: Floats, settings: MeterSettings) -> WiringReading:
     full_scale = np.array(settings.full_scale or [0.0] * settings.rows)
     steadiness = np.abs((phasors[:, 1:] * phasors[:, :-1].conj()).mean(axis=1))
     alive = (fundamental > rms / 2) & (steadiness > rms**2 / 4)
-    alive &= fundamental > np.maximum(_FAINT * full_scale, 1e-9 * np.abs(samples).max(axis=1))
+    alive &= fundamental > np.maximum(FAINT * full_scale, 1e-9 * np.abs(samples).max(axis=1))
     reference = next((row for row in voltages if alive[row]), None)
     angle = np.angle((phasors * phasors[reference or 0].conj()).sum(axis=1))
     if settings.three_wire and alive[settings.i].any():
@@ -67,7 +83,7 @@ def survey(samples: Floats, settings: MeterSettings) -> WiringReading:
         turns = np.exp(-1j * np.angle(phasors[reference or 0]))
         means = (phasors[settings.i] * turns).mean(axis=1)
         fundamental[settings.i], angle[settings.i] = np.abs(means), np.angle(means)
-        alive[settings.i] = np.abs(means) > _NO_SHARE * np.abs(means).max()
+        alive[settings.i] = np.abs(means) > NO_SHARE * np.abs(means).max()
     peaks = np.abs(samples[:, : count * size]).reshape(cycles.shape).max(axis=2)
     used = peaks / np.where(full_scale > 0, full_scale, np.inf)[:, None]
     clipped = (used >= FULL).mean(axis=1) > 0.1

@@ -1,8 +1,8 @@
-"""The emission that an allocation is judged on, in events and in the report alike."""
+"""Which intervals count, and the emission that is judged: in events and the report alike."""
 
 from typing import NamedTuple
 
-from flickerd.records import Flicker, Plt
+from flickerd.records import Flag, Flicker, Plt
 
 # An emission under this is rounding, and says nothing of the ratio of two impedances.
 _LEAST_EMISSION = 1e-6
@@ -26,3 +26,9 @@ def judged(record: Flicker | Plt) -> Judged:
         return Judged(reference, None, None)
     ratio = reference / emission if emission > _LEAST_EMISSION else 1.0
     return Judged(reference, min(low * ratio, reference), max(high * ratio, reference))
+
+
+def left_out_for(record: Flicker | Plt) -> set[str]:
+    """Its flags, less a clipping that spared v2. A record that names no signal spared none."""
+    spared = record.clipped_signals and "v2" not in record.clipped_signals
+    return set(record.flags) - ({Flag.CLIPPED} if spared else set())

@@ -1,6 +1,6 @@
 """The ten-minute intervals of the UTC clock (IEC 61000-4-30), and their flags."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from flickerd._base.blocks import NS
 from flickerd.records import Flag
@@ -23,6 +23,12 @@ class Interval:
     end_ns: int
     flags: set[Flag] = field(default_factory=set)
     settling: bool = False
+    clipped_signals: set[str] = field(default_factory=set)
+
+    def flag(self, flag: Flag, signal: str | None = None) -> None:
+        self.flags.add(flag)
+        if signal:
+            self.clipped_signals.add(signal)
 
     @classmethod
     def beginning_at(cls, utc_ns: int) -> "Interval":
@@ -35,4 +41,4 @@ class Interval:
     def cut_short(self, utc_ns: int) -> "Interval":
         if utc_ns >= self.end_ns - ON_TICK_NS:
             return self
-        return Interval(self.start_ns, max(utc_ns, self.start_ns), self.flags | {Flag.PARTIAL})
+        return replace(self, end_ns=max(utc_ns, self.start_ns), flags=self.flags | {Flag.PARTIAL})

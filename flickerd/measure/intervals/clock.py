@@ -15,7 +15,7 @@ class IntervalClock:
         self._started = self._stopped = self._settled = False
         self._now_ns = 0
         self._interval = Interval(0, 0)
-        self._flagged_until_ns: dict[Flag, int] = {}
+        self._flagged_until_ns: dict[tuple[Flag, str | None], int] = {}
 
     @property
     def started(self) -> bool:
@@ -46,12 +46,12 @@ class IntervalClock:
         self._started, self._now_ns = True, first_ns
         self._open(first_ns + round(settle_s * NS))
 
-    def flag(self, flag: Flag, start_ns: int, end_ns: int) -> None:
-        """A flag that reaches past the open interval is kept for the next."""
-        end_ns = max(end_ns, start_ns + 1)
+    def flag(self, flag: Flag, start_ns: int, end_ns: int, signal: str | None = None) -> None:
+        """A flag that reaches past the open interval is kept for the next. `signal` clipped."""
+        end_ns, key = max(end_ns, start_ns + 1), (flag, signal)
         if start_ns < self._interval.end_ns and end_ns > self._interval.start_ns:
-            self._interval.flags.add(flag)
-        self._flagged_until_ns[flag] = max(end_ns, self._flagged_until_ns.get(flag, end_ns))
+            self._interval.flag(*key)
+        self._flagged_until_ns[key] = max(end_ns, self._flagged_until_ns.get(key, end_ns))
 
     def rewind(self, utc_ns: int) -> None:
         """A run may begin before the time that was waited for. No interval opens again."""
@@ -68,7 +68,9 @@ class IntervalClock:
             closed.append(self._interval)
             tick_ns = tick_before(now_ns)
             self._interval = Interval.beginning_at(tick_ns)
-            self._interval.flags |= {f for f, ns in self._flagged_until_ns.items() if ns > tick_ns}
+            for key, until_ns in self._flagged_until_ns.items():
+                if until_ns > tick_ns:
+                    self._interval.flag(*key)
         return closed
 
     def step(self, at_ns: int, step_ns: int) -> list[Interval]:

@@ -7,13 +7,15 @@ from typing import Any
 
 from flickerd._base.blocks import NS, to_datetime
 from flickerd.config.schema import Limits
-from flickerd.measure.intervals.allocation import judged
+from flickerd.measure.intervals.allocation import judged, left_out_for
 from flickerd.records import Event, EventKind, Flicker, Plt
 
 # Occurrences of a kind that end this close together are one disturbance.
 QUIET_NS = 3 * NS
 # After this many events of a kind in one interval, the rest of that kind become one.
 EVENTS_PER_INTERVAL = 40
+# Rapid changes can go on for months, so their allowance grows back by only this many an interval.
+RAPID_CHANGES_PER_INTERVAL = 3
 # No detector takes longer than this to report an occurrence that has ended.
 _DETECTION_NS = NS
 # The counters and the waveform show the same loss if they agree on its time to within a read; or
@@ -46,6 +48,11 @@ class Occurrence:
                 self.details[name] = mine + value
             elif name == "extreme_pct" and abs(value - 100) > abs(mine - 100):
                 self.message, self.details[name] = later.message, value
+            elif name == "change_pct" and value > mine:
+                self.message, self.details[name] = later.message, value
+                self.details["steady_pct"] = later.details["steady_pct"]
+            elif name == "by_size":
+                self.details[name] = dict(Counter(mine) + Counter(value))
             elif name == "after_ohm":
                 self.details[name] = value
                 self.message = _change_message(self.details["before_ohm"], value)
@@ -73,10 +80,10 @@ def _change_message(before_ohm: tuple[float, float], after_ohm: tuple[float, flo
     return f"the source impedance went from {before:.3g} to {after:.3g} Ω"
 
 
-def gap(start_ns: int, end_ns: int, reason: str) -> Occurrence:
+def gap(start_ns: int, end_ns: int, reason: str, what: str = "nothing was measured") -> Occurrence:
     end_ns = max(start_ns, end_ns)
     details = {"duration_s": (end_ns - start_ns) / NS, "reason": reason}
-    return Occurrence(EventKind.GAP, start_ns, end_ns, f"nothing was measured: {reason}", details)
+    return Occurrence(EventKind.GAP, start_ns, end_ns, f"{what}: {reason}", details)
 
 
 def missed_samples(utc_ns: int, test: str, count: int) -> Occurrence:
@@ -102,7 +109,9 @@ class EventLog:
             if last is None:
                 self._unpaired.clear()
             occurrence = self._counted_once(occurrence)
-        if last and (self._is_overflow(last) or occurrence.end_ns - last.end_ns <= QUIET_NS):
+        # A rapid change ends only when the voltage is steady, so the next is another disturbance.
+        quiet_ns = 0 if kind == EventKind.RAPID_CHANGE else QUIET_NS
+        if last and (self._is_overflow(last) or occurrence.end_ns - last.end_ns <= quiet_ns):
             last.absorb(occurrence)
         else:
             self._held.append(occurrence)
@@ -116,7 +125,8 @@ class EventLog:
 
     def flush(self) -> list[Event]:
         """At the end of an interval."""
-        self._opened.clear()
+        spent = self._opened[EventKind.RAPID_CHANGE] - RAPID_CHANGES_PER_INTERVAL
+        self._opened = Counter({EventKind.RAPID_CHANGE: max(spent, 0)})
         return self._release(list(self._held))
 
     def _counted_once(self, loss: Occurrence) -> Occurrence:
@@ -146,18 +156,20 @@ class EventLog:
 
 
 def exceedances(records: Iterable[Flicker | Plt], limits: Limits) -> Iterator[Event]:
-    """The values of unflagged intervals over their limits. An rms log's estimate stands for Pst."""
+    """The values of valid intervals over their limits. An rms log's estimate stands for Pst."""
     for record in records:
+        if left_out_for(record):
+            continue
         term = "pst" if isinstance(record, Flicker) else "plt"
         estimated = record.pst is None
         total = record.pst_from_rms if estimated else record.pst
         agreed = ", through the reference impedance," * (record.emission_reference is not None)
         for quantity, key, (value, low, high), origin in (
             (term, f"bus_{term}", (total, None, None), ", estimated from rms," * estimated),
-            (f"emission_{term}", f"emission_{term}", judged(record), agreed),
+            (f"emission_{term}", f"allocated_{term}", judged(record), agreed),
         ):
             limit = getattr(limits, key)
-            if not record.flags and limit is not None and value is not None and value > limit:
+            if limit is not None and value is not None and value > limit:
                 message = f"{quantity}{origin} is {value:.2f}, over its limit of {limit:g}"
                 if low is not None and high is not None and low <= limit:
                     message += f", but may be within it: its bounds are {low:.2f} to {high:.2f}"

@@ -22,10 +22,15 @@ def cycle_records(
             phase=phase,
             start=start,
             end=end,
-            **{name: rows[index].tolist() for name, rows in values.items() if index < len(rows)},
+            **{name: _listed(rows[index]) for name, rows in values.items() if index < len(rows)},
         )
         for index, phase in enumerate(settings.phase_names)
     ]
+
+
+def _listed(values: Floats) -> Any:
+    unknown = np.isnan(values)
+    return (np.where(unknown, np.array(None), values) if unknown.any() else values).tolist()
 
 
 class LiveSecond:
@@ -42,12 +47,15 @@ class LiveSecond:
             self._pinst_max = np.fmax(self._pinst_max, pinst.max(axis=1))
 
     def records(self, end_ns: int, so_far: PhaseFields | None, **shared: Any) -> list[Live]:
-        """One for each phase name, each with the `shared` fields too."""
+        """One for each phase name, with the `shared` fields too. A dead phase has no flicker."""
         records = []
         for index, phase in enumerate(self._settings.phase_names):
-            fields = self._averages.fields(index) | (so_far[index] if so_far else {}) | shared
-            if phase != "positive" and np.isfinite(self._pinst_max[index]):
-                fields["pinst"] = float(self._pinst_max[index])
+            fields = self._averages.fields(index) | shared
+            ratio = self._settings.voltage_ratio if phase == "positive" else 1
+            if fields["v2_rms"] * ratio > self._settings.interruption_v:
+                fields |= so_far[index] if so_far else {}
+                if phase != "positive" and np.isfinite(self._pinst_max[index]):
+                    fields["pinst"] = float(self._pinst_max[index])
             records.append(
                 Live(
                     point=self._settings.point,

@@ -6,13 +6,14 @@ from typing import Any
 from flickerd._base.blocks import to_datetime, to_ns
 from flickerd.measure.flicker.severity import plt_of
 from flickerd.measure.intervals.calendar import INTERVAL_NS, tick_before
-from flickerd.records import Flag, Flicker, Plt
+from flickerd.records import Caution, Flag, Flicker, Plt
 
 PLT_INTERVALS = 12  # IEC 61000-4-30
 _WINDOW_NS = PLT_INTERVALS * INTERVAL_NS
 # Every float field of `Plt` is the cubic mean of the `Flicker` field of that name.
 _QUANTITIES = [name for name, field in Plt.model_fields.items() if field.annotation == float | None]
 _KEPT = {"point", "phase", "start", "end", "measured_s", "flags", "cautions", *_QUANTITIES}
+_KEPT |= {"clipped_signals", "wiring_affects"}
 
 
 class LongTerm:
@@ -65,6 +66,13 @@ def _combine(records: Sequence[Flicker], start_ns: int) -> Plt:
     for name in _QUANTITIES:
         series = [getattr(record, name) for record in records]
         values[name] = None if None in series else plt_of(series)
+    # An interval from an earlier release gives no details, and then the whole has none.
+    clipped = [r.clipped_signals for r in records if Flag.CLIPPED in r.flags]
+    if all(clipped):
+        values["clipped_signals"] = sorted(set().union(*clipped))
+    affected = [r.wiring_affects for r in records if Caution.WIRING in r.cautions]
+    if affected and None not in affected:
+        values["wiring_affects"] = sorted({name for names in affected for name in names or ()})
     return Plt(
         point=records[0].point,
         phase=records[0].phase,

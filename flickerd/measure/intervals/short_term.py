@@ -16,18 +16,21 @@ from flickerd.records import Caution, Flicker, Referred
 _SHORTEST_S = 1.0
 # A current under this share of its base is the converter's noise.
 _NOISE = 1e-3
+# When the supply has been off for this long, block 1 has lost its level and magnifies the noise.
+_LONGEST_OFF_S = 60
 
 
 class Averages:
     """The means of the per-cycle values over a stretch of time."""
 
     def __init__(self) -> None:
-        self.cycles = 0
+        self.cycles = self._timed = 0
         self._span = self._rate_hz = 0.0
         self._sums: dict[str, Floats] = {}
 
     def add(self, measured: Measured) -> None:
         self.cycles += measured.per_cycle["v2_rms"].shape[1]
+        self._timed += measured.timed
         self._span, self._rate_hz = self._span + measured.span, measured.rate_hz
         for name, values in measured.per_cycle.items():
             total = np.vecdot(values, values) if name.endswith("_rms") else values.sum(axis=1)
@@ -43,7 +46,7 @@ class Averages:
     def fields(self, phase: int) -> dict[str, Any]:
         """Those that `flicker` and `live` share."""
         fields = {name: self.mean(name, phase) for name in ("v2_rms", "i_rms", "p_w", "q_var")}
-        frequency_hz = float(self.cycles * self._rate_hz / self._span) if self._span else None
+        frequency_hz = float(self._timed * self._rate_hz / self._span) if self._span else None
         return {**fields, "frequency_hz": frequency_hz}
 
 
@@ -59,12 +62,18 @@ class IntervalAccumulator:
         # Block 3's output for the total, in pieces of (phases, values).
         self._weighted: list[Any] = []
         self._solved = True
+        # For each phase of v2: its cycles with no voltage, and whether the first was one.
+        self._off_cycles, self._began_off = np.zeros(0), np.zeros(0, bool)
 
     @property
     def _measured_s(self) -> float:
         return self._classifier.count / self._pinst_hz
 
-    def add(self, measured: Measured) -> None:
+    def add(self, measured: Measured, settings: MeterSettings) -> None:
+        off = measured.per_cycle["v2_rms"][: settings.phases] <= settings.interruption_v
+        if not self._averages.cycles:
+            self._off_cycles, self._began_off = np.zeros(len(off)), off[:, 0]
+        self._off_cycles += off.sum(axis=1)
         pinst, weighted = measured.flicker
         if self._classifier.count < most_values(self._pinst_hz):
             self._weighted.append(weighted[self._rows[self._total]].astype(np.float32))
@@ -75,6 +84,7 @@ class IntervalAccumulator:
     def so_far(self, settings: MeterSettings) -> PhaseFields:
         return [
             {field: self._pst(field, phase, settings) for field in ("pst", "tfl", "dfl")}
+            | {"p_w": self._averages.mean("p_w", phase)}
             for phase in range(self._phases)
         ]
 
@@ -101,6 +111,7 @@ class IntervalAccumulator:
                     measured_s=round(self._measured_s, 2),
                     flags=sorted(interval.flags),
                     cautions=cautions,
+                    clipped_signals=sorted(interval.clipped_signals),
                     **fields,
                 )
             )
@@ -110,6 +121,10 @@ class IntervalAccumulator:
         """None if there is no such signal to meter, or it is dead."""
         rows = self._rows.get(field)
         if rows is None or rows.start + phase >= rows.stop or self._measured_s < _SHORTEST_S:
+            return None
+        phases = slice(phase, phase + 1) if phase < settings.phases else slice(None)
+        off_s = self._off_cycles[phases].max() / self._averages.cycles * self._measured_s
+        if off_s > _LONGEST_OFF_S or self._began_off[phases].any():
             return None
         level = {"pst_i": "i_rms", "pst_v1": "v1_rms"}.get(field, "v2_rms")
         least = _NOISE * settings.base_a if field == "pst_i" else settings.interruption_v

@@ -34,7 +34,9 @@ def confirm_names(files: Joined, roles: Roles, settings: MeterSettings) -> None:
     # Three voltages alone give the right Pst however they rotate, and the meter warns of it.
     if 2 * len(wrong) <= len(readings) or settings.rows == len(roles.v2) == 3:
         return
-    problems = Counter(" ".join(angle_problems(found, settings)) for found in wrong)
+    problems = Counter(
+        " ".join(each.text for each in angle_problems(found, settings)) for found in wrong
+    )
     raise InputError(
         f"{files.name}: the names say that {roles.describe(files.channels)}, but the phase angles "
         f"disagree. {problems.most_common(1)[0][0]} Correct the file, or give `connection` delta "

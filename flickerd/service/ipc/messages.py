@@ -109,6 +109,7 @@ class PointReport(NamedTuple):
     settled: bool
     warnings: tuple[str, ...]
     queued_s: float
+    supply_off: bool
 
 
 class Results(NamedTuple):

@@ -111,8 +111,8 @@ class Metrics:
             yield "short_term_limit", {**labels, "quantity": "pst"}, limits.bus_pst
             yield "long_term_limit", {**labels, "quantity": "pst"}, limits.bus_plt
             own = "emission_reference" if point.thevenin.reference_ohm else "emission"
-            yield "short_term_limit", {**labels, "quantity": own}, limits.emission_pst
-            yield "long_term_limit", {**labels, "quantity": own}, limits.emission_plt
+            yield "short_term_limit", {**labels, "quantity": own}, limits.allocated_pst
+            yield "long_term_limit", {**labels, "quantity": own}, limits.allocated_plt
         for (name, kind), count in self._events.items():
             yield "events_total", {"point": name, "kind": kind}, count
         for record in self._newest.values():

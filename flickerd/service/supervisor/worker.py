@@ -50,7 +50,8 @@ class WorkerSupervisor:
     def problem(self, point: str) -> str | None:
         if self.process.quiet:
             return "the worker process is not responding"
-        return self._outages.get(point)
+        off = point in self.reports and self.reports[point].supply_off
+        return self._outages.get(point, "the supply is off: v2 has no voltage" if off else None)
 
     def start_if_due(self) -> None:
         if not self.process.due:

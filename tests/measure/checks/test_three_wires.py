@@ -5,9 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from flickerd.measure.checks.wiring import wiring_problems
 from hwsim.circuit import Circuit
-from tests.support.measuring import settings_for
+from tests.support.measuring import settings_for, wiring_problems
 from tests.support.plants import BASE_VA, NOMINAL_V, scenario_of
 
 TURNS = dict(zip("abc", np.exp(-2j * np.pi / 3 * np.arange(3)), strict=True))

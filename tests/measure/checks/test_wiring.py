@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from flickerd.measure.checks.survey import survey
-from flickerd.measure.checks.wiring import wiring_problems
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support.measuring import settings_for
+from tests.support.measuring import settings_for, wiring_problems
 
 BASE_A = 33.3e6 / 66395
 
