@@ -12,6 +12,7 @@ COMMANDS = (
     "inspect",
     "export",
     "report",
+    "repair",
     "qualify",
     "selftest",
     "keygen",

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from flickerd.cli._options import Since, Until
+from flickerd.cli._terminal import say
 from flickerd.errors import FlickerdError
 
 
@@ -42,3 +43,5 @@ def command(
         raise FlickerdError(
             f"The output is incomplete: {error.strerror}. Send it to another disk."
         ) from None
+    for warning in stored.left_out.warnings:
+        say(f"warning: {warning}")

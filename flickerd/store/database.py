@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -220,12 +221,13 @@ def page(
     after_seq: int,
     limit: int,
     starts_us: tuple[int, int] = ALL_TIME,
+    last_seq: int = MAX_SEQ,
 ) -> list[Row]:
     """The next rows of one stream, in order."""
     found = db.execute(
         "SELECT seq, start_us, end_us, crc, body FROM records WHERE topic = ? AND point = ? "
-        "AND seq > ? AND start_us >= ? AND start_us < ? ORDER BY seq LIMIT ?",
-        (*stream, after_seq, *starts_us, limit),
+        "AND seq > ? AND seq <= ? AND start_us >= ? AND start_us < ? ORDER BY seq LIMIT ?",
+        (*stream, after_seq, last_seq, *starts_us, limit),
     ).fetchall()
     rows = []
     for seq, start_us, end_us, crc, body in found:
@@ -234,6 +236,18 @@ def page(
         rows.append(Row(*stream, seq, start_us, end_us, _intact(crc, body)))
         after_seq = seq
     return rows
+
+
+def seqs(db: sqlite3.Connection, stream: Stream, after_seq: int, limit: int) -> list[int]:
+    """The next numbers of one stream, from the index alone."""
+    found = db.execute(
+        "SELECT seq FROM records WHERE topic = ? AND point = ? AND seq > ? ORDER BY seq LIMIT ?",
+        (*stream, after_seq, limit),
+    )
+    numbers = [seq for (seq,) in found.fetchall()]
+    if not all(isinstance(b, int) and a < b for a, b in pairwise([after_seq, *numbers])):
+        raise DamageError("the index is out of order")
+    return numbers
 
 
 def newest(db: sqlite3.Connection, stream: Stream) -> bytes | None:

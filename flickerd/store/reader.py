@@ -3,6 +3,7 @@
 import heapq
 import os
 import sqlite3
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
@@ -13,10 +14,42 @@ from flickerd.config.load import load
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
 from flickerd.records import STORED_TOPICS, Record, parse, topics_in
-from flickerd.store import database
+from flickerd.store import database, locks, salvage
 
 WAIT_S = 10.0
 PAGE_ROWS = 50
+_REPAIR = "Stop the service and run `flickerd repair`, which keeps every whole record"
+
+
+@dataclass
+class LeftOut:
+    """What the latest pass over a store could not give."""
+
+    # By topic and point. A record whose time is unreadable counts in any period.
+    damaged: Counter[database.Stream] = field(default_factory=Counter)
+    # Records in the running service's memory, of any topic, point and time.
+    waiting: int = 0
+    # Whether a damaged database still holds records that have not been copied back.
+    salvaging: bool = False
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence for each cause, with its fix."""
+        found = []
+        if self.damaged:
+            counts = ", ".join(f"{n} {t} of {p}" for (t, p), n in sorted(self.damaged.items()))
+            found.append(f"Damaged records are left out: {counts}. {_REPAIR}.")
+        if self.waiting:
+            found.append(
+                f"Records that wait in the service's memory are left out: {self.waiting}. "
+                "It cannot write the store, and its status says why. Mend that before you stop it."
+            )
+        if self.salvaging:
+            found.append(
+                "Records that are not yet salvaged from a damaged database are left out. "
+                "Let the service finish, or if it is stopped, run `flickerd repair`."
+            )
+        return found
 
 
 @dataclass(frozen=True)
@@ -29,6 +62,8 @@ class StoredRecords:
     points: tuple[str, ...]
     since: datetime | None
     until: datetime | None
+    # A copy made by `replace` shares it, so a pass over the copy shows here too.
+    left_out: LeftOut = field(default_factory=LeftOut, repr=False, compare=False)
 
     @property
     def directory(self) -> Path:
@@ -64,12 +99,22 @@ def read_store(
     stored = StoredRecords(Path(source), config, chosen, names, first, last)
     known = [point.name for point in config.point] if config else []
     # A point that has left the configuration may still be in the store.
-    everything = replace(stored, topics=STORED_TOPICS, since=None, until=None)
+    everything = replace(stored, topics=STORED_TOPICS, since=None, until=None, left_out=LeftOut())
     for name in names:
         if name not in known and not any(read_json(replace(everything, points=(name,)))):
             choice = f" It has: {', '.join(known)}." if known else ""
             raise InputError(f"{source} has no point {name!r}.{choice}")
     return stored
+
+
+def database_in(directory: Path) -> Path:
+    path = directory / database.FILE_NAME
+    if not path.exists():
+        raise InputError(
+            f"There is no store in {directory}. "
+            "Check store.directory, and that `flickerd run` has been started with it."
+        )
+    return path
 
 
 def read_json(stored: StoredRecords) -> Iterator[bytes]:
@@ -79,17 +124,18 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
         database.microseconds(stored.since) if stored.since else database.ALL_TIME[0],
         database.microseconds(stored.until) if stored.until else database.ALL_TIME[1],
     )
+    left_out = stored.left_out
     try:
-        if not path.exists():
-            raise InputError(
-                f"There is no store in {stored.directory}. "
-                "Check store.directory, and that `flickerd run` has been started with it."
-            )
-        with database.reading(path, WAIT_S) as db:
+        # Before the database, so that a record written meanwhile is not missed by both.
+        left_out.damaged, left_out.waiting = Counter(), locks.waiting(stored.directory)
+        # Only its owner can see whether a salvage has finished.
+        places = salvage.unfinished(stored.directory)
+        left_out.salvaging = any(os.access(place, os.X_OK) for place in places)
+        with database.reading(database_in(stored.directory), WAIT_S) as db:
             if db is None:
                 return
             streams = [
-                _rows(db, (topic, point), last_seq, starts_us)
+                _rows(db, (topic, point), last_seq, starts_us, left_out.damaged)
                 for (topic, point), last_seq in database.last_seqs(db).items()
                 if topic in stored.topics and (not stored.points or point in stored.points)
             ]
@@ -97,7 +143,7 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
                 yield row.body
     except database.FAULTS as error:
         if database.is_damage(error):
-            fix = "It is damaged: `flickerd run` will set it aside and salvage its records"
+            fix = f"It is damaged. {_REPAIR}"
         elif os.access(path, os.R_OK):
             fix = "Check the disk, and that no other program has it locked"
         else:
@@ -106,12 +152,25 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
 
 
 def _rows(
-    db: sqlite3.Connection, stream: database.Stream, last_seq: int, starts_us: tuple[int, int]
+    db: sqlite3.Connection,
+    stream: database.Stream,
+    last_seq: int,
+    starts_us: tuple[int, int],
+    damaged: Counter[database.Stream],
 ) -> Iterator[database.Row]:
+    def whole(seqs: list[int]) -> list[database.Row]:
+        try:
+            return database.page(db, stream, seqs[0] - 1, len(seqs), starts_us, seqs[-1])
+        except database.FAULTS as error:
+            if not database.is_damage(error):
+                raise
+        if len(seqs) > 1:
+            return [row for seq in seqs for row in whole([seq])]
+        damaged[stream] += 1
+        return []
+
     # A page at a time: a reader that held its transaction open would make the log grow.
     after_seq = 0
-    while after_seq < last_seq:
-        if not (rows := database.page(db, stream, after_seq, PAGE_ROWS, starts_us)):
-            return
-        yield from (row for row in rows if row.seq <= last_seq)
-        after_seq = rows[-1].seq
+    while seqs := [n for n in database.seqs(db, stream, after_seq, PAGE_ROWS) if n <= last_seq]:
+        yield from whole(seqs)
+        after_seq = seqs[-1]

@@ -18,6 +18,7 @@ from flickerd.errors import FlickerdError, InputError
 from flickerd.records import Record, parse
 from flickerd.store import database, salvage
 from flickerd.store.database import Row, Stream
+from flickerd.store.locks import WaitingNotice
 from flickerd.store.maintenance import Retention, scrub
 from flickerd.store.pending import PendingRows
 from flickerd.store.sequence_file import SequenceFile
@@ -51,6 +52,7 @@ class Store:
         self.set_aside: list[Path] = []
         self.backlog = PendingRows()
         self.errors = 0
+        self._notice = WaitingNotice(directory)
         self._sequence_file = SequenceFile(directory)
         self._numberer = RecordNumberer(site, self._sequence_file.read())
         self._db: sqlite3.Connection | None = None
@@ -95,6 +97,7 @@ class Store:
                 self._flush(BATCH_ROWS + len(rows))
         if rows:
             self._sequence_file.write(self.last_seq)
+        self._notice.post(len(self.backlog))
         return [row.body for row in rows]
 
     def serve(self) -> None:
@@ -112,6 +115,14 @@ class Store:
             if self._fault:
                 log.info("the store is writable again", backlog=len(self.backlog))
                 self._fault = None
+        self._notice.post(len(self.backlog))
+
+    def mend(self, damage: Exception | None) -> None:
+        """Sets aside a database with this damage, and waits for every salvage to end or fail."""
+        if damage and not self.set_aside:
+            self._failed(damage)
+        while self._busy:
+            self.serve()
 
     def history(self, topic: str, point: str, after_seq: int) -> Iterator[bytes]:
         stream = (topic, point)
@@ -138,6 +149,7 @@ class Store:
                     self._flush(len(self.backlog))
         if self.backlog:
             log.error("records were published but never stored", records=len(self.backlog))
+        self._notice.post(0)
         self._disconnect()
 
     @property

@@ -293,8 +293,7 @@ def test_one_changed_digit_is_found_while_running_and_never_served(tmp_path):
     data = path.read_bytes()
     with opened(tmp_path) as store:
         overwrite(path, data.index(b'"pst":1.25', data.index(b'"seq":440,')) + 6, b"9")
-        with pytest.raises(FlickerdError, match="damaged"):
-            stored(tmp_path)
+        assert stored(tmp_path) == [seq for seq in range(1, 451) if seq != 440]
         eventually(lambda: store.serve() or store.set_aside)
         with pytest.raises(FlickerdError, match="Ask again"):
             history(store)
@@ -309,7 +308,8 @@ def test_a_salvage_that_was_cut_short_is_taken_up_again(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(store_writer, "SALVAGE_AT_START_S", 0)
         fill(tmp_path, 1)
-    assert stored(tmp_path) == [21]
+    part = read_store(tmp_path)
+    assert ([record.seq for record in part], part.left_out.salvaging) == ([21], True)
     fill(tmp_path, 0)
     assert stored(tmp_path) == list(range(1, 22))
 

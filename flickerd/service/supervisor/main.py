@@ -6,9 +6,7 @@ The loop never waits for a child, so `status` and the watchdog go on through any
 """
 
 import contextlib
-import fcntl
 import math
-import os
 import signal
 import time
 from collections.abc import Mapping, Sequence
@@ -19,7 +17,7 @@ import zmq
 
 from flickerd.config.load import load
 from flickerd.config.schema import Config
-from flickerd.errors import FlickerdError, InputError
+from flickerd.errors import FlickerdError
 from flickerd.measure.settings import Curve
 from flickerd.service.ipc.messages import Stop
 from flickerd.service.publish.outputs import Outputs
@@ -31,6 +29,7 @@ from flickerd.service.system.signals import Signals
 from flickerd.service.system.systemd import Notifier
 from flickerd.sources.card.lock import card_lock
 from flickerd.sources.curve_file import load_curves
+from flickerd.store.locks import sole_writer
 
 log = structlog.get_logger()
 
@@ -169,24 +168,6 @@ class Supervisor:
             self._turn(until)
 
 
-def _lock_store(directory: Path, until_exit: contextlib.ExitStack) -> None:
-    """Locks the directory itself, which works on a full or read-only disk too."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
-    except OSError:
-        # `Outputs` meets the same trouble, and says what it means for the store.
-        return
-    until_exit.callback(os.close, descriptor)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(
-            f"another flickerd is already running with the store {directory}:"
-            " stop it, or give this one its own store.directory"
-        ) from None
-
-
 def run(path: Path, signals: Signals) -> None:
     config = load(path)
     logs.configure(config.log.level)
@@ -194,6 +175,7 @@ def run(path: Path, signals: Signals) -> None:
     with contextlib.ExitStack() as stack:
         for card in config.card:
             stack.enter_context(card_lock(card))
-        _lock_store(config.store.directory, stack)
+        fix = "stop it, or give this one its own store.directory"
+        stack.enter_context(sole_writer(config.store.directory, fix))
         outputs = stack.enter_context(contextlib.closing(Outputs(config)))
         Supervisor(path, config, curves, outputs, signals).run()
