@@ -21,5 +21,10 @@ def command(
 ) -> None:
     """Judge each week against the limits, in one printable HTML page."""
     stored = flickerd.read_store(config, points=point, since=since, until=until)
-    flickerd.write_report(stored, out)
+    try:
+        flickerd.write_report(stored, out)
+    finally:
+        # What is left out may also be why there is nothing to report.
+        for warning in stored.left_out.warnings:
+            say(f"warning: {warning}")
     say(f"Wrote {out}")
