@@ -74,8 +74,9 @@ class Metrics:
     def observe(self, record: Record) -> None:
         with self._lock:
             if isinstance(record, Event):
-                key = (record.point, record.kind)
-                self._events[key] = self._events.get(key, 0) + record.count
+                # A long disturbance is counted at its end, and not at its onset too.
+                key, count = (record.point, record.kind), 0 if record.ongoing else record.count
+                self._events[key] = self._events.get(key, 0) + count
             elif isinstance(record, Status | Flicker | Plt):
                 self._newest[record.topic, record.point, record.phase or ""] = record
                 self._heard[record.topic, record.point] = time.monotonic()
