@@ -81,6 +81,7 @@ class EventKind(StrEnum):
     CLOCK_STEP = "clock_step"
     RAPID_CHANGE = "rapid_change"
     SETTINGS = "settings"
+    NOT_STORED = "not_stored"
 
 
 FLAG_OF_EVENT = {

@@ -6,16 +6,17 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flickerd._base.blocks import Floats
-from flickerd.measure.intervals.allocation import judged
+from flickerd.assess.provenance import SettingsHistory
+from flickerd.measure.intervals.allocation import judged, left_out_for
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.long_term import PLT_INTERVALS
-from flickerd.records import Caution, Direction, Event, Flag, Flicker, Phase, Plt
+from flickerd.records import Caution, Event, EventKind, Flag, Flicker, Phase, Plt
 
 DAY_S = 86_400
 EVENTS_KEPT_A_DAY = 8
@@ -25,18 +26,24 @@ _OF_EMISSION = ("emission_low", "emission_high", "emission_reference")
 _JUDGED = ("judged", "judged_low", "judged_high")
 _REFERRED = ("tfl", "dfl", "emission", "emission_low", "emission_high")
 _IMPEDANCE = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm", "uncertainty_pct")
-DIRECTIONS: tuple[str, ...] = (*get_args(Direction), "undecided")
-# A caution or a direction is a column of ones and zeros.
+# Columns of ones and zeros: each caution, what a fault of wiring affects, and a clipped current.
+MISWIRED = {name: f"miswired_{name}" for name in ("pst", "emission", "thevenin")}
+CLIPPED_I = "clipped_i"
+# The Pst of an interval that is left out only because v2 clipped, or may have.
+CLIPPED_PST = "clipped_pst"
 _COLUMNS = (
     *LEVELS,
     *_OF_EMISSION,
     *_JUDGED,
     "p_w",
+    "pst_v1",
     *(f"referred_{name}" for name in _REFERRED),
     *_IMPEDANCE,
     *Caution,
-    *DIRECTIONS,
+    *MISWIRED.values(),
+    CLIPPED_I,
 )
+_VOLTAGE_EVENTS = (EventKind.DIP, EventKind.SWELL, EventKind.INTERRUPTION)
 
 
 class _Row(NamedTuple):
@@ -85,6 +92,10 @@ class IntervalTable:
         columns = [values for (column, _), values in self.columns.items() if column == name]
         return np.asarray(np.fmax.reduce([np.full(len(self.start_s), np.nan), *columns]))
 
+    def marked(self, name: str) -> NDArray[np.bool_]:
+        """The valid intervals in which a column of ones and zeros has a one, on any phase."""
+        return np.asarray(self.highest(name) == 1)
+
     @property
     def valid(self) -> int:
         return sum(not flags for flags in self.flags)
@@ -120,10 +131,12 @@ class _Intervals:
         ]
         columns = {}
         for phase, rows in zip(phases, by_phase, strict=True):
-            values = np.array(
-                [(absent if f else r).values for r, f in zip(rows, flags, strict=True)]
+            values = np.array([row.values for row in rows])
+            clipped = [why == (Flag.CLIPPED,) for why in flags]
+            columns[CLIPPED_PST, phase] = np.where(
+                clipped, values[:, _COLUMNS.index("pst")], np.nan
             )
-            values[~np.isfinite(values)] = np.nan
+            values[~np.isfinite(values) | np.c_[[bool(why) for why in flags]]] = np.nan
             columns.update({(name, phase): values[:, k] for k, name in enumerate(_COLUMNS)})
         return IntervalTable(self.period_s, np.array(starts, dtype=np.int64), flags, columns)
 
@@ -137,13 +150,15 @@ def _row(record: Flicker | Plt) -> _Row:
     found |= {name: getattr(record, name) for name in _OF_EMISSION}
     found |= zip(_JUDGED, judged(record), strict=True)
     found |= {name: name in record.cautions for name in Caution}
-    flags = set(record.flags)
+    # A record from before `wiring_affects` does not say, and its voltage's Pst was trusted.
+    affected = ["emission", "thevenin"] if record.wiring_affects is None else record.wiring_affects
+    found |= {mark: found[Caution.WIRING] and name in affected for name, mark in MISWIRED.items()}
+    found[CLIPPED_I] = "i" in record.clipped_signals
+    flags = left_out_for(record)
     if isinstance(record, Flicker):
-        found["p_w"] = record.p_w
+        found |= {"p_w": record.p_w, "pst_v1": record.pst_v1}
         found |= {f"referred_{name}": getattr(record.referred, name, None) for name in _REFERRED}
         found |= {name: getattr(record.thevenin, name, None) for name in _IMPEDANCE}
-        if record.direction or record.emission is not None:
-            found |= {name: name == (record.direction or "undecided") for name in DIRECTIONS}
     elif record.intervals < PLT_INTERVALS and not flags:
         flags.add(Flag.PARTIAL)
     if not flags and record.phase != "positive" and all(found[name] is None for name in LEVELS):
@@ -161,15 +176,42 @@ class PointHistory:
         # By (the start of the interval, kind), and by (the start of the day, kind).
         self.event_counts: Counter[tuple[int, str]] = Counter()
         self.events: dict[tuple[int, str], list[Event]] = defaultdict(list)
+        # By (the start of the interval, the whole % of their size).
+        self.rapid_changes: Counter[tuple[int, int]] = Counter()
+        self.settings = SettingsHistory()
+        # The onsets of long disturbances whose end has had no event.
+        self.unended: list[Event] = []
 
     def add(self, record: Flicker | Plt | Event) -> None:
-        if isinstance(record, Event):
-            self.event_counts[floor_s(record.start, INTERVAL_S), record.kind] += record.count
-            kept = self.events[floor_s(record.start, DAY_S), record.kind]
-            if len(kept) < EVENTS_KEPT_A_DAY:
-                kept.append(record)
-        else:
-            (self.pst if isinstance(record, Flicker) else self.plt).add(record)
+        if isinstance(record, Plt):
+            self.plt.add(record)
+        elif isinstance(record, Flicker):
+            self.pst.add(record)
+            self.settings.add(record)
+        elif record.kind == EventKind.SETTINGS:
+            self.settings.add(record)
+        elif record.kind == EventKind.RAPID_CHANGE:
+            for size, count in (record.by_size or {}).items():
+                self.rapid_changes[floor_s(record.start, INTERVAL_S), int(size)] += count
+        elif record.kind != EventKind.LIMIT:  # The plots show those better.
+            self._add_event(record)
+
+    def _add_event(self, event: Event) -> None:
+        if event.kind in _VOLTAGE_EVENTS:
+            # A dip that has been announced may go on to become an interruption.
+            self.unended = [
+                onset
+                for onset in self.unended
+                if not event.start <= onset.start <= event.end
+                or (onset.kind == EventKind.SWELL) != (event.kind == EventKind.SWELL)
+            ]
+        if event.ongoing:
+            self.unended.append(event)
+            return
+        self.event_counts[floor_s(event.start, INTERVAL_S), event.kind] += event.count
+        kept = self.events[floor_s(event.start, DAY_S), event.kind]
+        if len(kept) < EVENTS_KEPT_A_DAY:
+            kept.append(event)
 
     def valid_pst(self) -> Callable[[datetime, Phase | None], float | None]:
         """Looks up the Pst of the interval that holds a time: None if it is flagged or missing."""

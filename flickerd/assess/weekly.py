@@ -1,46 +1,37 @@
-"""Cuts a point's history into weeks, and judges each against the limits."""
+"""Cuts a point's history into weeks of local time, and gives each one's statistics."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from itertools import count, pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from flickerd._base.blocks import Floats
+from flickerd.assess.provenance import SettingChange
 from flickerd.assess.table import DAY_S, IntervalTable, PointHistory
-from flickerd.config.schema import Limits
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.records import Caution, Event, Flag, Phase
 
-WEEK_S = 7 * DAY_S
 Term = Literal["Pst", "Plt"]
 Scope = Literal["total", "own"]
-Mask = NDArray[np.bool_]
 
 # The share of a week's values without which a verdict is provisional. One flag costs a Plt twelve
 # times the time that it costs a Pst.
 NEEDED: dict[Term, float] = {"Pst": 0.90, "Plt": 0.75}
-# Agreements let the 99 % Pst pass the limit by a factor of 1 to 1.5. Beyond 1.5 it fails them all.
-PST_99_FACTOR = 1.5
-# The share of values that may carry a caution before a result drawn from them is only indicative.
-DOUBT_ALLOWED = 0.10
 SUMMATION_EXPONENT = 3
+# No current for longer than a long weekend may be a dead input.
+LONGEST_REST_DAYS = 4
+NO_RECORD = "no record"
 
 # Best first. A log of rms values has no waveform, and so neither Pst nor emission.
-_CHOICES: dict[Scope, tuple[str, ...]] = {
+CHOICES: dict[Scope, tuple[str, ...]] = {
     "total": ("pst", "pst_from_rms", "tfl"),
     "own": ("emission", "dfl"),
-}
-DOUBTED_BY = {
-    "pst": (),
-    "pst_from_rms": (Caution.FAST_FLUCTUATION,),
-    "tfl": (Caution.FAST_FLUCTUATION,),
-    "emission": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING),
-    "judged": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING),
-    "dfl": (Caution.IMPEDANCE_UNSETTLED, Caution.WIRING, Caution.FAST_FLUCTUATION),
 }
 
 
@@ -52,38 +43,6 @@ def percentile(values: ArrayLike, percent: int) -> float | None:
     """By nearest rank: the lowest measured value that `percent` % of the values do not exceed."""
     ordered = np.sort(finite(values))
     return float(ordered[math.ceil(percent * len(ordered) / 100) - 1]) if len(ordered) else None
-
-
-@dataclass(frozen=True)
-class Check:
-    """One limit against one week, on the worst phase.
-
-    `low` and `high` are the same percentile of the values' bounds, or else `value` itself.
-    """
-
-    scope: Scope
-    term: Term
-    percent: int
-    limit: float
-    quantity: str | None = None
-    phase: Phase | None = None
-    value: float | None = None
-    low: float = 0.0
-    high: float = 0.0
-    provisional: bool = False
-    indicative: bool = False
-
-    @property
-    def exceeded(self) -> bool:
-        return self.low > self.limit
-
-    @property
-    def undecided(self) -> bool:
-        return self.low <= self.limit < self.high
-
-    @property
-    def ratio(self) -> float:
-        return (self.value or 0.0) / self.limit
 
 
 class Share(NamedTuple):
@@ -105,14 +64,20 @@ class Week:
     number: int
     start_s: int
     end_s: int
-    # Whether the records, valid or not, reach from one end of seven days to the other.
+    # Seven days of local time: an hour less or more where the clocks change.
+    length_s: int
+    # Whether the records, valid or not, reach from one end of those to the other.
     whole: bool
     tables: dict[Term, IntervalTable]
     left_out: dict[Term, list[Span]]
     repeated: int
     event_counts: Counter[str]
     events: list[Event]
-    checks: tuple[Check, ...] = ()
+    # By (the start of the interval, the whole % of their size).
+    rapid_changes: Counter[tuple[int, int]]
+    setting_changes: list[SettingChange]
+    # The stretches of the whole history that had no current for too long, and no v1 to vouch.
+    long_rests: list[tuple[int, int]]
 
     @property
     def pst(self) -> IntervalTable:
@@ -126,19 +91,26 @@ class Week:
     def complete(self) -> bool:
         return self.enough("Pst", self.pst.valid)
 
+    @property
+    def idle(self) -> int:
+        """The number of valid intervals with no current."""
+        return int(self.pst.marked(Caution.NO_CURRENT).sum())
+
+    @property
+    def without_current(self) -> bool:
+        return 0 < self.idle == self.pst.valid
+
     def full_count(self, term: Term) -> int:
-        return WEEK_S // self.tables[term].period_s
+        return self.length_s // self.tables[term].period_s
 
     def enough(self, term: Term, count: int) -> bool:
         return self.whole and count >= NEEDED[term] * self.full_count(term)
 
-    def check(self, scope: Scope, term: Term, percent: int) -> Check | None:
-        wanted = (scope, term, percent)
-        return next((c for c in self.checks if (c.scope, c.term, c.percent) == wanted), None)
-
     def quantity(self, scope: Scope) -> str | None:
         """The best measure that there is of all the flicker, or of this load's own."""
-        return next((name for name in _CHOICES[scope] if self.pst.phases(name)), None)
+        if scope == "own" and self.without_current:
+            return None
+        return next((name for name in CHOICES[scope] if self.pst.phases(name)), None)
 
     def judged(self, scope: Scope) -> str | None:
         """The column that limits apply to: for an emission, through any reference impedance."""
@@ -148,19 +120,6 @@ class Week:
     def total(self, name: str, term: Term = "Pst") -> int:
         """The number of intervals that have a valid value on any phase."""
         return int(np.isfinite(self.tables[term].highest(name)).sum())
-
-    def unbounded(self, term: Term = "Pst") -> int:
-        """The number of intervals whose emission was recorded without bounds."""
-        table = self.tables[term]
-        lacking = [
-            np.isfinite(table.column("emission", p))
-            & np.isnan(table.column("emission_low", p) + table.column("emission_high", p))
-            for p in table.phases("emission")
-        ]
-        return int(np.any(lacking, axis=0).sum())
-
-    def partly_referenced(self, term: Term = "Pst") -> bool:
-        return 0 < self.total("emission_reference", term) < self.total("emission", term)
 
     @property
     def line_to_line(self) -> bool:
@@ -175,27 +134,6 @@ class Week:
             (percentile(table.column(name, p), percent) or 0.0, p) for p in table.phases(name)
         ]
         return max(levels, key=lambda level: level[0], default=None)
-
-    def cautioned(self, name: str, phase: Phase | None, term: Term = "Pst") -> dict[str, Mask]:
-        """Which valid values of a quantity each caution casts doubt on."""
-        table = self.tables[term]
-        present = np.isfinite(table.column(name, phase))
-        masks: dict[str, Mask] = {c: present & (table.highest(c) == 1) for c in DOUBTED_BY[name]}
-        if Caution.IMPEDANCE_UNSETTLED in masks:
-            # Bounds already hold the doubt about the impedance.
-            masks[Caution.IMPEDANCE_UNSETTLED] &= np.isnan(table.column(f"{name}_high", phase))
-        return masks
-
-    def trusted(self, name: str, phase: Phase | None, term: Term = "Pst") -> Mask:
-        """Which values of a quantity are valid, and in no doubt."""
-        trusted = np.isfinite(self.tables[term].column(name, phase))
-        for doubted in self.cautioned(name, phase, term).values():
-            trusted &= ~doubted
-        return trusted
-
-    def doubtful(self, name: str, phase: Phase | None, term: Term = "Pst") -> bool:
-        count = self.tables[term].count(name, phase)
-        return bool(self.trusted(name, phase, term).sum() < (1 - DOUBT_ALLOWED) * count)
 
     def share(self, phase: Phase | None, exponent: int = SUMMATION_EXPONENT) -> Share | None:
         """The load's part of the week's flicker, by the general summation law."""
@@ -217,34 +155,36 @@ class Week:
         return Share(*shares)
 
 
-def weeks_of(history: PointHistory, limits: Limits, since_s: float | None = None) -> list[Week]:
+def weeks_of(history: PointHistory, since_s: float | None = None, zone: tzinfo = UTC) -> list[Week]:
     """Seven days at a time, from `since_s` or else from the first whole interval.
 
     A week with no record is skipped. The unfinished intervals at the two ends begin no week.
     """
-    pst = history.pst.table()
+    pst, plt = history.pst.table(), history.plt.table()
     if not len(pst.start_s):
         return []
-    plt = history.plt.table()
-    whole = [
-        int(s) for s, flags in zip(pst.start_s, pst.flags, strict=True) if Flag.PARTIAL not in flags
-    ]
-    starts = whole or pst.start_s.tolist()
-    origin = starts[0]
-    if since_s is not None:
-        origin = min(origin, math.ceil(since_s / INTERVAL_S) * INTERVAL_S)
+    whole = [Flag.PARTIAL not in flags for flags in pst.flags]
+    starts = pst.start_s[whole] if any(whole) else pst.start_s
     first_s, last_s = int(pst.start_s[0]), int(pst.start_s[-1]) + INTERVAL_S
-    indices = sorted({(start_s - origin) // WEEK_S for start_s in starts})
+    origin_s = int(starts[0]) if since_s is None else min(int(starts[0]), since_s)
+    spans = [
+        (index, low_s, high_s)
+        for index, (low_s, high_s) in enumerate(_weeks(origin_s, int(starts[-1]), zone))
+        if starts.searchsorted(high_s) > starts.searchsorted(low_s)
+    ]
+    changes, rests = history.settings.provenance().changes, _long_rests(pst)
     weeks = []
     # What lies outside every week is listed with the week before it, or else with the first.
-    edges = [-math.inf, *(origin + index * WEEK_S for index in indices[1:]), math.inf]
-    for index, low_s, high_s in zip(indices, edges, edges[1:], strict=False):
-        start_s = origin + index * WEEK_S
-        end_s = min(start_s + WEEK_S, last_s)
-        counts: Counter[str] = Counter()
-        for (at_s, kind), count in history.event_counts.items():
+    edges = pairwise([-math.inf, *(low_s for _, low_s, _ in spans[1:]), math.inf])
+    for (index, from_s, to_s), (low_s, high_s) in zip(spans, edges, strict=True):
+        # Local midnight is not on a tick everywhere.
+        start_s, next_s = (math.ceil(edge_s / INTERVAL_S) * INTERVAL_S for edge_s in (from_s, to_s))
+        end_s = min(next_s, last_s)
+        unended = [event for event in history.unended if low_s <= event.start.timestamp() < high_s]
+        counts = Counter(event.kind for event in unended)
+        for (at_s, kind), number in history.event_counts.items():
             if low_s <= at_s < high_s:
-                counts[kind] += count
+                counts[kind] += number
         events = [
             event
             for (day_s, _), kept in history.events.items()
@@ -253,10 +193,11 @@ def weeks_of(history: PointHistory, limits: Limits, since_s: float | None = None
             if low_s <= event.start.timestamp() < high_s
         ]
         week = Week(
-            number=index - indices[0] + 1,
+            number=index - spans[0][0] + 1,
             start_s=start_s,
             end_s=end_s,
-            whole=first_s <= start_s and start_s + WEEK_S <= last_s,
+            length_s=next_s - start_s,
+            whole=first_s <= start_s and to_s < last_s + INTERVAL_S,
             tables={"Pst": pst.between(start_s, end_s), "Plt": plt.between(start_s, end_s)},
             left_out={
                 "Pst": _left_out(pst.between(low_s, high_s), range(start_s, end_s, INTERVAL_S)),
@@ -264,23 +205,46 @@ def weeks_of(history: PointHistory, limits: Limits, since_s: float | None = None
             },
             repeated=sum(start_s <= at_s < end_s for at_s in history.pst.repeated),
             event_counts=counts,
-            events=sorted(events, key=lambda event: event.start),
+            events=sorted(events + unended, key=lambda event: event.start),
+            rapid_changes=Counter(
+                {key: n for key, n in history.rapid_changes.items() if low_s <= key[0] < high_s}
+            ),
+            setting_changes=[change for change in changes if start_s < change.at_s < end_s],
+            long_rests=rests,
         )
-        weeks.append(replace(week, checks=tuple(_checks(week, limits))))
+        weeks.append(week)
     return weeks
 
 
 def from_rms(weeks: Iterable[Week], scope: Scope) -> bool:
-    return any(week.quantity(scope) in _CHOICES[scope][1:] for week in weeks)
+    return any(week.quantity(scope) in CHOICES[scope][1:] for week in weeks)
 
 
 def referenced(weeks: Iterable[Week]) -> bool:
     return any(week.total("emission_reference") for week in weeks)
 
 
+def _weeks(origin_s: float, last_s: int, zone: tzinfo) -> Iterator[tuple[float, float]]:
+    origin = datetime.fromtimestamp(origin_s, zone)
+    # Adding days to a local time keeps its time of day.
+    later = ((origin + timedelta(weeks=number)).timestamp() for number in count(1))
+    start_s = origin_s
+    while start_s <= last_s:
+        yield start_s, (start_s := next(later))
+
+
+def _long_rests(table: IntervalTable) -> list[tuple[int, int]]:
+    valid = np.isfinite(table.highest(Caution.NO_CURRENT))
+    resting = (table.marked(Caution.NO_CURRENT) & np.isnan(table.highest("pst_v1")))[valid]
+    edges = np.flatnonzero(np.diff(resting, prepend=False, append=False))
+    start_s = table.start_s[valid].tolist()
+    rests = [(start_s[a], start_s[b - 1] + INTERVAL_S) for a, b in edges.reshape(-1, 2).tolist()]
+    return [(a, b) for a, b in rests if b - a > LONGEST_REST_DAYS * DAY_S]
+
+
 def _left_out(table: IntervalTable, expected: range) -> list[Span]:
     """Stretches of intervals that are flagged alike, or that are `expected` and have no record."""
-    reasons = dict.fromkeys(expected, ("no record",)) | dict(
+    reasons = dict.fromkeys(expected, (NO_RECORD,)) | dict(
         zip(table.start_s.tolist(), table.flags, strict=True)
     )
     spans: list[Span] = []
@@ -290,43 +254,3 @@ def _left_out(table: IntervalTable, expected: range) -> list[Span]:
         elif why:
             spans.append(Span(start_s, start_s + table.period_s, why))
     return spans
-
-
-def _checks(week: Week, limits: Limits) -> Iterator[Check]:
-    scopes: dict[Scope, tuple[float | None, float | None]] = {
-        "total": (limits.bus_pst, limits.bus_plt),
-        "own": (limits.emission_pst, limits.emission_plt),
-    }
-    for scope, (pst_limit, plt_limit) in scopes.items():
-        if pst_limit:
-            yield _judged(week, Check(scope, "Pst", 95, pst_limit))
-            yield _judged(week, Check(scope, "Pst", 99, round(PST_99_FACTOR * pst_limit, 9)))
-        if plt_limit:
-            yield _judged(week, Check(scope, "Plt", 95, plt_limit))
-
-
-def _judged(week: Week, check: Check) -> Check:
-    name, term = week.judged(check.scope), check.term
-    table = week.tables[term]
-    if name is None or not table.phases(name):
-        return check
-
-    def on(phase: Phase | None, which: Mask | slice = slice(None)) -> Check:
-        columns = table.column(name, phase), *table.bounds(name, phase)
-        value, low, high = (percentile(c[which], check.percent) or 0.0 for c in columns)
-        return replace(check, phase=phase, value=value, low=low, high=high)
-
-    worst = max(
-        map(on, table.phases(name)), key=lambda c: (c.exceeded, c.undecided * c.high, c.value)
-    )
-    trusted = on(worst.phase, week.trusted(name, worst.phase, term))
-    fewest = min(table.count(name, p) for p in table.phases(name))
-    return replace(
-        worst,
-        quantity=name,
-        provisional=not week.enough(term, fewest),
-        indicative=week.quantity(check.scope) != _CHOICES[check.scope][0]
-        or week.doubtful(name, worst.phase, term)
-        or (trusted.exceeded, trusted.undecided) != (worst.exceeded, worst.undecided)
-        or (name == "judged" and (week.unbounded(term) > 0 or week.partly_referenced(term))),
-    )

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -23,12 +24,29 @@ def command(
     since: Since = None,
     until: Until = None,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+    last_seq: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Stop at these records, as a report's checksum says."),
+    ] = None,
+    comtrade: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.cfg", help="Write that time's raw waveforms, not records."),
+    ] = None,
 ) -> None:
-    """Print stored records, as CSV unless --json."""
+    """Print stored records, as CSV unless --json; or write waveforms as COMTRADE."""
     from flickerd.store.export import write_csv
     from flickerd.store.reader import read_json, read_store
+    from flickerd.store.seal import last_seq_in
 
     stored = read_store(config, topics=topics, points=point, since=since, until=until)
+    if comtrade:
+        from flickerd.offline.waveforms import export_comtrade
+
+        for note in export_comtrade(stored, comtrade):
+            say(note.line)
+        return
+    if last_seq is not None:
+        stored = replace(stored, last_seq=last_seq_in(last_seq))
     try:
         if as_json:
             sys.stdout.buffer.writelines(body + b"\n" for body in read_json(stored))

@@ -22,7 +22,8 @@ def command(
     """Judge each week against the limits, in one printable HTML page."""
     stored = flickerd.read_store(config, points=point, since=since, until=until)
     try:
-        flickerd.write_report(stored, out)
+        for note in flickerd.write_report(stored, out):
+            say(note.line)
     finally:
         # What is left out may also be why there is nothing to report.
         for warning in stored.left_out.warnings:

@@ -11,6 +11,7 @@ from flickerd.config.values import (
     AnyCase,
     Conflict,
     Connection,
+    Day,
     Delay,
     DeviceName,
     Endpoint,
@@ -25,6 +26,7 @@ from flickerd.config.values import (
     NonZeroOhms,
     Number,
     Numeric,
+    Paragraph,
     PointName,
     Positive,
     Scale,
@@ -282,6 +284,23 @@ class SpectrumSection(Section):
     uhp_curve_file: FilePath | None = Field(default=None, description="The UHP meter's weighting")
 
 
+class PointDetails(Section):
+    customer: Paragraph | None = Field(default=None, description="The customer's name")
+    agreement: Paragraph | None = Field(default=None, description="The connection agreement")
+    voltage_ratio: Paragraph | None = Field(
+        default=None, description='The voltage transformers, such as "115 kV / 115 V, class 0.3"'
+    )
+    current_ratio: Paragraph | None = Field(
+        default=None, description='The current transformers, such as "1200 / 5 A, class 0.3"'
+    )
+
+
+class SiteDetails(Section):
+    address: Paragraph | None = Field(default=None, description="The site's address")
+    author: Paragraph | None = Field(default=None, description="Who signs the report")
+    calibrated: Day | None = Field(default=None, description="When the instrument was calibrated")
+
+
 class Point(Section):
     name: PointName = Field(description="The load's name in every record")
     nominal_v: Positive = Field(description="Nominal rms volts, line to neutral")
@@ -305,6 +324,7 @@ class Point(Section):
     spectrum: SpectrumSection = Field(
         default=SpectrumSection(), description="Interharmonics and earlier indices"
     )
+    report: PointDetails = Field(default=PointDetails(), description="For the report's first page")
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -438,6 +458,7 @@ class Config(Section):
         default=None, description="Turns the Prometheus endpoint on"
     )
     recording: RecordingSection | None = Field(default=None, description="Turns raw recording on")
+    report: SiteDetails = Field(default=SiteDetails(), description="For the report's first page")
 
     def points_on(self, card: Card) -> tuple[Point, ...]:
         return tuple(point for point in self.point if point.v2[0].device == card.device)

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 import zoneinfo
-from datetime import datetime
+from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -52,6 +52,20 @@ def _text(value: str) -> str:
     if any(unicodedata.category(character) == "Cc" for character in value):
         raise ValueError("must not hold tabs, line breaks or other control characters")
     return value
+
+
+def _paragraph(value: str) -> str:
+    lines = [line.strip() for line in value.strip().splitlines()]
+    if not 0 < len(lines) <= 6 or len(value) > 500:
+        raise ValueError("must have 1 to 500 characters, on up to 6 lines")
+    return "\n".join(" ".join(line.split()) for line in lines)
+
+
+def _day(value: Any) -> Any:
+    try:
+        return value if isinstance(value, date) else date.fromisoformat(value.strip())
+    except (ValueError, AttributeError):
+        raise ValueError("must be a date, such as 2026-01-05") from None
 
 
 def _point_name(value: str) -> str:
@@ -203,3 +217,5 @@ FilePath = Annotated[Path, BeforeValidator(_path)]
 KeyOrPath = Annotated[_Trimmed, AfterValidator(_key_or_path)]
 Moment = Annotated[AwareDatetime, BeforeValidator(_not_a_number), AfterValidator(_recent)]
 TimeZone = Annotated[_Trimmed, AfterValidator(_time_zone)]
+Paragraph = Annotated[str, AfterValidator(_paragraph)]
+Day = Annotated[date, BeforeValidator(_day)]

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
+from flickerd.config.schema import Config, Point
 from flickerd.measure.settings import ROLES, MeterSettings
 
 _PLAIN = (
@@ -34,3 +35,12 @@ def in_force(settings: MeterSettings, channels: Sequence[str] = ()) -> dict[str,
         digest = hashlib.sha256(repr((curve.frequency_hz, curve.values)).encode()).hexdigest()
         found[f"spectrum.{name}"] = f"{curve.name} ({digest[:12]})"
     return found
+
+
+def as_configured(config: Config, point: Point) -> dict[str, Any]:
+    """What would be in force now, at the rate that is asked of the card."""
+    card = config.card_of(point)
+    settings = MeterSettings.of_point(
+        config, point, card, card.sample_rate_hz * card.oversample, {}
+    )
+    return in_force(settings, [channel.channel for channel in point.channels])

@@ -11,9 +11,16 @@ from flickerd._base.blocks import NS, Block, Floats, Timebase
 from flickerd.measure.chain import Chain
 from flickerd.measure.checks.voltage_events import VoltageEvents
 from flickerd.measure.flicker.flickermeter import START_S
-from flickerd.measure.intervals.calendar import Interval, tick_before
+from flickerd.measure.intervals.calendar import ON_TICK_NS, Interval, tick_before
 from flickerd.measure.intervals.clock import IntervalClock
-from flickerd.measure.intervals.events import EventLog, Occurrence, exceedances, gap, missed_samples
+from flickerd.measure.intervals.events import (
+    EventLog,
+    Occurrence,
+    exceedances,
+    gap,
+    missed_samples,
+    not_stored,
+)
 from flickerd.measure.intervals.long_term import LongTerm
 from flickerd.measure.intervals.short_term import IntervalAccumulator, finalise
 from flickerd.measure.rms import RmsChain
@@ -145,6 +152,7 @@ class Meter:
         if self._clock.started:
             is_open = self._clock.running and self.settled
             state["accounted_ns"] = self._accounted_ns
+            state.pop("published_ns", None)
             state["open_interval_ns"] = self._clock.interval_start_ns if is_open else None
         return {**state, "impedance": self._chain.save()}
 
@@ -230,9 +238,12 @@ class Meter:
             return
         self._chain.skip(max(first_ns - lost_ns, 0) / NS)
         # What had been measured of an interval that was open when the process died is lost too.
+        lost_ns = min(lost_ns, open_ns or lost_ns)
         what = "nothing was measured" if open_ns is None else "the interval in progress was lost"
-        lost = gap(min(lost_ns, open_ns or lost_ns), start_ns, "a restart", what)
-        self._out.append(lost.record(self._settings.point))
+        published_ns = min(self._saved.get("published_ns") or 0, start_ns)
+        lost = [not_stored(lost_ns, published_ns)] * (published_ns > lost_ns + ON_TICK_NS)
+        lost.append(gap(published_ns if lost else lost_ns, start_ns, "a restart", what))
+        self._out += [each.record(self._settings.point) for each in lost]
         if start_ns != tick_before(start_ns):
             self._clock.flag(Flag.GAP, start_ns, start_ns)
 

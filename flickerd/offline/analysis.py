@@ -9,7 +9,7 @@ from typing import Unpack
 
 from flickerd._base.blocks import NS, Block
 from flickerd._base.numbering import RecordNumberer
-from flickerd.assess.point import PointInfo
+from flickerd.assess.point import PointInfo, SiteInfo
 from flickerd.errors import FlickerdError, InputError
 from flickerd.measure.settings import checked
 from flickerd.offline.infer import Job, Plan, Series
@@ -33,6 +33,7 @@ class Analysis:
     # For the report, which must not depend on the topics that were chosen.
     _stored: list[Record] = field(repr=False)
     _points: dict[str, PointInfo] = field(repr=False)
+    _site: SiteInfo = field(repr=False)
 
 
 def analyze(paths: PathName | Iterable[PathName], **options: Unpack[Keywords]) -> Analysis:
@@ -52,6 +53,7 @@ def analyze(paths: PathName | Iterable[PathName], **options: Unpack[Keywords]) -
         [note for note in notes if note.is_warning],
         [record for record in records if record.topic in STORED_TOPICS],
         _points_of(plan),
+        SiteInfo(plan.site),
     )
 
 
@@ -85,7 +87,7 @@ def write_any_report(plan: Plan, records: Iterable[Record]) -> None:
     if plan.options.report:
         from flickerd.assess.report import write_assessment
 
-        write_assessment(records, _points_of(plan), plan.site, plan.options.report)
+        write_assessment(records, _points_of(plan), SiteInfo(plan.site), plan.options.report)
 
 
 def _points_of(plan: Plan) -> dict[str, PointInfo]:

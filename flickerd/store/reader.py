@@ -1,10 +1,11 @@
 """`flickerd.read_store`: stored records, read safely beside a running service."""
 
+import contextlib
 import heapq
 import os
 import sqlite3
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from pathlib import Path
@@ -13,7 +14,7 @@ from flickerd._base.period import moment, zone_of
 from flickerd.config.load import load
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
-from flickerd.records import STORED_TOPICS, Record, parse, topics_in
+from flickerd.records import STORED_TOPICS, Event, Record, parse, topics_in
 from flickerd.store import database, locks, salvage
 
 WAIT_S = 10.0
@@ -62,6 +63,8 @@ class StoredRecords:
     points: tuple[str, ...]
     since: datetime | None
     until: datetime | None
+    # By topic: later records are passed over. A topic that is not named here then has none.
+    last_seq: Mapping[str, int] | None = None
     # A copy made by `replace` shares it, so a pass over the copy shows here too.
     left_out: LeftOut = field(default_factory=LeftOut, repr=False, compare=False)
 
@@ -102,9 +105,28 @@ def read_store(
     everything = replace(stored, topics=STORED_TOPICS, since=None, until=None, left_out=LeftOut())
     for name in names:
         if name not in known and not any(read_json(replace(everything, points=(name,)))):
-            choice = f" It has: {', '.join(known)}." if known else ""
-            raise InputError(f"{source} has no point {name!r}.{choice}")
+            every = ", ".join(dict.fromkeys(known + points_in(stored.directory)))
+            raise InputError(f"{source} has no point {name!r}.{f' It has: {every}.' * bool(every)}")
     return stored
+
+
+def points_in(directory: Path) -> list[str]:
+    """Every point that the store has a record of."""
+    with (
+        contextlib.suppress(*database.FAULTS),
+        database.reading(database_in(directory), WAIT_S) as db,
+    ):
+        return sorted({point for _, point in database.last_seqs(db)}) if db else []
+    return []
+
+
+def settings_events(stored: StoredRecords) -> Iterator[Event]:
+    """Those of the chosen points up to `until`, however long before `since`."""
+    events = replace(stored, topics=("event",), since=None, left_out=LeftOut())
+    for body in read_json(events):
+        # Parsing every event of a year would take long.
+        if b'"kind":"settings"' in body and isinstance(record := parse(body), Event):
+            yield record
 
 
 def database_in(directory: Path) -> Path:
@@ -125,6 +147,7 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
         database.microseconds(stored.until) if stored.until else database.ALL_TIME[1],
     )
     left_out = stored.left_out
+    most = stored.last_seq or dict.fromkeys(STORED_TOPICS, database.MAX_SEQ)
     try:
         # Before the database, so that a record written meanwhile is not missed by both.
         left_out.damaged, left_out.waiting = Counter(), locks.waiting(stored.directory)
@@ -135,7 +158,13 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
             if db is None:
                 return
             streams = [
-                _rows(db, (topic, point), last_seq, starts_us, left_out.damaged)
+                _rows(
+                    db,
+                    (topic, point),
+                    min(last_seq, most.get(topic, 0)),
+                    starts_us,
+                    left_out.damaged,
+                )
                 for (topic, point), last_seq in database.last_seqs(db).items()
                 if topic in stored.topics and (not stored.points or point in stored.points)
             ]

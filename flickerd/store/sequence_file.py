@@ -1,4 +1,4 @@
-"""The last `seq` of each stream, kept outside the database so that it outlives damage to it.
+"""A number for each stream, such as its last `seq`, kept outside the database to outlive it.
 
 The file has a fixed size and is overwritten in place, which still works on a full disk. It holds
 two checksummed copies, so a torn write leaves one.
@@ -14,17 +14,19 @@ from pathlib import Path
 from flickerd.store.database import Stream
 
 FILE_NAME = "last-seq"
+# When each point's last published interval ended, in microseconds.
+ENDS_FILE_NAME = "last-end"
 COPY_BYTES = 16384
 
 
 class SequenceFile:
-    def __init__(self, directory: Path) -> None:
-        self._paths = [directory / FILE_NAME]
+    def __init__(self, directory: Path, name: str = FILE_NAME) -> None:
+        self._paths = [directory / name]
         # systemd's runtime directory is in memory, and stays writable when the disk does not.
         if runtime := os.environ.get("RUNTIME_DIRECTORY", "").split(":")[0]:
             # Processes that share a runtime directory must not share their numbers.
             store_id = zlib.crc32(bytes(directory.absolute()))
-            self._paths.append(Path(runtime, f"{FILE_NAME}.{store_id:08x}"))
+            self._paths.append(Path(runtime, f"{name}.{store_id:08x}"))
 
     def read(self) -> dict[Stream, int]:
         last: dict[Stream, int] = {}

@@ -21,7 +21,7 @@ from flickerd.store.database import Row, Stream
 from flickerd.store.locks import WaitingNotice
 from flickerd.store.maintenance import Retention, scrub
 from flickerd.store.pending import PendingRows
-from flickerd.store.sequence_file import SequenceFile
+from flickerd.store.sequence_file import ENDS_FILE_NAME, SequenceFile
 
 log = structlog.get_logger()
 
@@ -55,6 +55,8 @@ class Store:
         self._notice = WaitingNotice(directory)
         self._sequence_file = SequenceFile(directory)
         self._numberer = RecordNumberer(site, self._sequence_file.read())
+        self._ends_file = SequenceFile(directory, ENDS_FILE_NAME)
+        self.last_end_us = self._ends_file.read()
         self._db: sqlite3.Connection | None = None
         self._inode = 0
         self._loaded = False
@@ -97,6 +99,9 @@ class Store:
                 self._flush(BATCH_ROWS + len(rows))
         if rows:
             self._sequence_file.write(self.last_seq)
+        if ends_us := {row[:2]: row.end_us for row in rows if row.topic == "flicker"}:
+            self.last_end_us |= ends_us
+            self._ends_file.write(self.last_end_us)
         self._notice.post(len(self.backlog))
         return [row.body for row in rows]
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import cycle
 from typing import Literal
 
@@ -25,12 +25,13 @@ _TIME_STEPS_S = (600, 1800, 3600, 7200, 10_800, 21_600, 43_200, _DAY_S, 2 * _DAY
 
 @dataclass(frozen=True)
 class Axis:
-    """An end that is None follows the data. A `time` axis takes POSIX seconds."""
+    """An end that is None follows the data. A `time` axis takes POSIX seconds, and shows `zone`."""
 
     label: str
     low: float | None = None
     high: float | None = None
     scale: Literal["linear", "log", "time"] = "linear"
+    zone: tzinfo = UTC
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,10 @@ class _Scale:
         if high - low <= 1e-9 * max(abs(high), 0 if self._log else 1):
             high = low + (abs(low) / 10 or 1)
         room = abs(last_px - first_px) / (62 if first_px < last_px else 26)
-        ticks = _TICKS[axis.scale](low, high, min(room, 10))
-        if axis.scale != "time":
+        if axis.scale == "time":
+            ticks = _time_ticks(low, high, min(room, 10), axis.zone)
+        else:
+            ticks = (_log_ticks if self._log else _linear_ticks)(low, high, min(room, 10))
             low = min(ticks) if axis.low is None else low
             high = max(ticks) if axis.high is None else high
         self._ends = self._warp(np.array([low, high]))
@@ -153,16 +156,15 @@ def _log_ticks(low: float, high: float, room: float) -> dict[float, str]:
     return {10.0**n: f"{10.0**n:g}" for n in range(first, last + stride, stride)}
 
 
-def _time_ticks(low: float, high: float, room: float) -> dict[float, str]:
+def _time_ticks(low: float, high: float, room: float, zone: tzinfo) -> dict[float, str]:
     least = (high - low) / room
     step = next((s for s in _TIME_STEPS_S if s >= least), math.ceil(least / _DAY_S) * _DAY_S)
-    return {
-        t: datetime.fromtimestamp(t, UTC).strftime("%H:%M" if t % _DAY_S else "%a %d %b")
-        for t in range(math.ceil(low / step) * step, int(high) + 1, step)
-    }
-
-
-_TICKS = {"linear": _linear_ticks, "log": _log_ticks, "time": _time_ticks}
+    time = datetime.fromtimestamp(low, zone).replace(hour=0, minute=0, second=0, microsecond=0)
+    ticks = {}
+    while time.timestamp() <= high:
+        ticks[time.timestamp()] = time.strftime("%H:%M" if time.hour or time.minute else "%a %d %b")
+        time += timedelta(seconds=step)
+    return ticks
 
 
 def _path(style: str, x: Floats, y: Floats, upper: Floats, floor: int) -> str:

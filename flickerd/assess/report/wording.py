@@ -1,9 +1,11 @@
 """How the assessment writes quantities, numbers and times."""
 
 import math
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
 
-from flickerd.assess.weekly import Check, Share
+from flickerd.assess.criteria import Check
+from flickerd.assess.weekly import Share
 from flickerd.records import Phase
 
 LABELS = {
@@ -59,8 +61,31 @@ def exactly(limit: float) -> str:
     return number(limit) if round(limit, 2) == limit else f"{limit:g}"
 
 
-def utc(seconds: float, pattern: str = "%Y-%m-%d %H:%M") -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime(pattern)
+def local(seconds: float, zone: tzinfo = UTC, pattern: str = "%Y-%m-%d %H:%M") -> str:
+    """A time of day that occurs twice, as the clocks go back, gets its zone's abbreviation."""
+    time = datetime.fromtimestamp(seconds, zone)
+    twice = time.replace(fold=0).utcoffset() != time.replace(fold=1).utcoffset()
+    return time.strftime(pattern + " %Z" * (twice and "%H" in pattern and "%Z" not in pattern))
+
+
+def lasting(seconds: float | None) -> str:
+    if seconds is None:
+        return "–"
+    size_s, unit = next(
+        (s, u) for s, u in ((3600, "h"), (60, "min"), (1, "s")) if seconds >= 2 * s or s == 1
+    )
+    return f"{seconds / size_s:.{2 if seconds < 2 else 1}f} {unit}"
+
+
+def with_prefix(value: float, unit: str) -> str:
+    size, prefix = next(
+        (s, p) for s, p in ((1e6, "M"), (1e3, "k"), (1, "")) if abs(value) >= s or s == 1
+    )
+    return f"{value / size:g} {prefix}{unit}"
+
+
+def listed(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def counted(count: int, noun: str) -> str:

@@ -86,6 +86,12 @@ def gap(start_ns: int, end_ns: int, reason: str, what: str = "nothing was measur
     return Occurrence(EventKind.GAP, start_ns, end_ns, f"{what}: {reason}", details)
 
 
+def not_stored(start_ns: int, end_ns: int) -> Occurrence:
+    message = "these results were published, but the store could not be written before the restart"
+    details = {"duration_s": (end_ns - start_ns) / NS}
+    return Occurrence(EventKind.NOT_STORED, start_ns, end_ns, message, details)
+
+
 def missed_samples(utc_ns: int, test: str, count: int) -> Occurrence:
     message, details = f"the {test} test found samples missing", {"test": test, "samples": count}
     return Occurrence(EventKind.MISSED_SAMPLES, utc_ns, utc_ns, message, details)

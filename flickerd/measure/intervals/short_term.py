@@ -16,8 +16,8 @@ from flickerd.records import Caution, Flicker, Referred
 _SHORTEST_S = 1.0
 # A current under this share of its base is the converter's noise.
 _NOISE = 1e-3
-# When the supply has been off for this long, block 1 has lost its level and magnifies the noise.
-_LONGEST_OFF_S = 60
+# When the supply has been off for this long, block 1's level is down to 1 % and magnifies noise.
+_LONGEST_OFF_S = 120
 
 
 class Averages:
@@ -62,8 +62,8 @@ class IntervalAccumulator:
         # Block 3's output for the total, in pieces of (phases, values).
         self._weighted: list[Any] = []
         self._solved = True
-        # For each phase of v2: its cycles with no voltage, and whether the first was one.
-        self._off_cycles, self._began_off = np.zeros(0), np.zeros(0, bool)
+        # For each phase of v2, its cycles with no voltage.
+        self._off_cycles = np.zeros(self._phases, int)
 
     @property
     def _measured_s(self) -> float:
@@ -71,9 +71,7 @@ class IntervalAccumulator:
 
     def add(self, measured: Measured, settings: MeterSettings) -> None:
         off = measured.per_cycle["v2_rms"][: settings.phases] <= settings.interruption_v
-        if not self._averages.cycles:
-            self._off_cycles, self._began_off = np.zeros(len(off)), off[:, 0]
-        self._off_cycles += off.sum(axis=1)
+        self._off_cycles[: settings.phases] += off.sum(axis=1)
         pinst, weighted = measured.flicker
         if self._classifier.count < most_values(self._pinst_hz):
             self._weighted.append(weighted[self._rows[self._total]].astype(np.float32))
@@ -124,7 +122,7 @@ class IntervalAccumulator:
             return None
         phases = slice(phase, phase + 1) if phase < settings.phases else slice(None)
         off_s = self._off_cycles[phases].max() / self._averages.cycles * self._measured_s
-        if off_s > _LONGEST_OFF_S or self._began_off[phases].any():
+        if off_s > _LONGEST_OFF_S:
             return None
         level = {"pst_i": "i_rms", "pst_v1": "v1_rms"}.get(field, "v2_rms")
         least = _NOISE * settings.base_a if field == "pst_i" else settings.interruption_v

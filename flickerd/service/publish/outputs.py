@@ -83,7 +83,12 @@ class Outputs:
                 self._metrics.observe(record)
 
     def saved_state(self, point: str) -> dict[str, Any] | None:
-        return self._store.states.get(point)
+        """With how far results were published, which is later if the store could not take them."""
+        state, end_us = (
+            self._store.states.get(point),
+            self._store.last_end_us.get(("flicker", point)),
+        )
+        return state and state | {"published_ns": end_us and end_us * 1000}
 
     def wanted(self, point: str) -> frozenset[str]:
         """Which of `cycles` and `live` someone is subscribed to."""

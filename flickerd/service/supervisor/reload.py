@@ -12,6 +12,8 @@ LIVE_KEYS = frozenset(
     {
         "log",
         "time_zone",
+        "report",
+        "point.report",
         "store.retention_days",
         "point.limits",
         "point.events",

@@ -57,7 +57,7 @@ def test_a_sole_source_gets_tight_bounds():
     assert record.direction == "downstream"
 
 
-@pytest.mark.parametrize("off_s", [(12, 70), (40, 70)])
+@pytest.mark.parametrize("off_s", [(0, 40), (40, 70)])
 def test_an_interruption_is_not_charged_to_the_customer(off_s):
     on = (times(130) < off_s[0]) | (times(130) > off_s[1])
     (record,), _ = metered(plant(130, source=on))
@@ -67,7 +67,7 @@ def test_an_interruption_is_not_charged_to_the_customer(off_s):
 
 
 def test_the_noise_of_a_long_outage_is_not_fitted():
-    source = (1 + 0.002 * swelling(130, 2)) * (times(130) < 72)
+    source = (1 + 0.002 * swelling(130, 2)) * (times(130) < 40)
     (record,), _ = metered(plant(130, source=source, noise_a=0.1))
     (alone,), _ = metered(plant(130))
     assert record.emission < alone.pst
