@@ -12,7 +12,7 @@ from flickerd.cli._terminal import printable, say, write
 from flickerd.errors import FlickerdError, InputError
 
 if TYPE_CHECKING:
-    from flickerd.config.schema import Config
+    from flickerd.config.schema import Config, RecordingSection
     from flickerd.verify.wiring import PointSurvey
 
 _ROW = "  {:<6} {:<12} {:>12} {:>8} {:>10}  {}"
@@ -56,6 +56,8 @@ def _warnings(config: "Config") -> Iterator[str]:
 
     if config.clock.start:
         yield "clock.start is set, so records will not carry the real time. It is for simulation."
+    if config.recording:
+        yield from _recording_warnings(config.recording)
     for point in config.point:
         input_v = point.nominal_v * VOLTAGE_RATIO[point.connection]
         swell_v = math.sqrt(2) * input_v * point.events.swell_pct / 100
@@ -64,6 +66,25 @@ def _warnings(config: "Config") -> Iterator[str]:
                 f"{point.name}: a voltage would clip before it counts as a swell. Correct the "
                 "scale or nominal_v (line to neutral), or raise range_v."
             )
+
+
+def _recording_warnings(recording: "RecordingSection") -> Iterator[str]:
+    from flickerd.sources.files.raw import raw_files, spare_bytes
+
+    directory = recording.directory.absolute()
+    try:
+        existing = next(path for path in (directory, *directory.parents) if path.exists())
+        recorded = sum(file.size for file in raw_files(directory)) if existing == directory else 0
+        room_mb = max(spare_bytes(existing) + recorded, 0) / 1e6
+    except OSError as error:
+        yield f"cannot compare recording.max_mb with the space in {directory}: {error.strerror}."
+        return
+    if recording.max_mb > room_mb:
+        yield (
+            f"recording.max_mb is {recording.max_mb:.10g}, but the free space in {directory} "
+            f"leaves {room_mb:.0f} MB for raw files, so they will be deleted sooner. Lower it, "
+            "or free some space."
+        )
 
 
 def _summary(config: "Config") -> Iterator[str]:

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from flickerd._base.blocks import Block
 from flickerd.config.schema import Card, RecordingSection
 from flickerd.service.system.backoff import Backoff
-from flickerd.sources.files.raw import RawRecorder
+from flickerd.sources.files.raw import RawRecorder, keep_reserve
 
 QUEUE_BLOCKS = 25
 PATIENCE_S = 1.0
 RETRY_S = 5.0
+LOOK_EVERY_S = 0.5
 
 
 class BackgroundRecorder:
@@ -54,9 +55,17 @@ class BackgroundRecorder:
     def _write_all(self) -> None:
         recorder: RawRecorder | None = None
         recorded_hz, backoff = 0.0, Backoff(RETRY_S)
-        while (item := self._blocks.get()) is not None:
+        while True:
+            try:
+                item = self._blocks.get(timeout=LOOK_EVERY_S)
+            except queue.Empty:
+                self._yield_space(recorder)
+                continue
+            if item is None:
+                break
             block, rate_hz = item
             if backoff.remaining_s:
+                self._yield_space(recorder)
                 continue
             if recorder is None or rate_hz != recorded_hz:
                 _close(recorder)
@@ -69,6 +78,14 @@ class BackgroundRecorder:
                 self._error = error.strerror or str(error)
                 backoff.failed()
         _close(recorder)
+        self._yield_space(None)
+
+    def _yield_space(self, recorder: RawRecorder | None) -> None:
+        """Another program can fill the disk while nothing is being recorded."""
+        with contextlib.suppress(OSError):
+            keep_reserve(self._settings.directory)
+            if recorder:
+                recorder.close_if_deleted()
 
 
 def _close(recorder: RawRecorder | None) -> None:

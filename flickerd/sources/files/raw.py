@@ -5,9 +5,11 @@ lines: a header, then a mark wherever the count jumps or the timebase changes. A
 before its samples and the sizes after them, so a file is whole whenever its writer is killed.
 """
 
+import errno
 import json
 import os
 import re
+import shutil
 import struct
 import time
 from collections.abc import Iterator, Sequence
@@ -29,6 +31,10 @@ _IEEE_FLOAT = 3
 _NAME = re.compile(r"(.+)-\d{8}T\d{6}Z-[0-9a-f]+-\d+\.wav")
 _MAX_FILE_BYTES = 1 << 30
 _MIN_FILES = 8
+_ANY_SIZE = 2**63
+# Left free for the store, which may share the disk: room for its log and all that can wait for it.
+_RESERVE_BYTES = 100_000_000
+_RESERVE_INODES = 16
 _MAX_REASON_CHARS = 300
 
 _Count = Annotated[int, Field(gt=-(2**53), lt=2**53)]
@@ -63,8 +69,48 @@ class TimeMark(NamedTuple):
         return Timebase(self.anchor_sample, self.anchor_ns, self.rate_hz)
 
 
+class RawFile(NamedTuple):
+    """One of the recorder's files. They sort from the oldest to the newest."""
+
+    written_ns: int
+    path: str
+    size: int
+    device: str
+
+
+def raw_files(directory: Path) -> list[RawFile]:
+    files = []
+    for entry in os.scandir(directory):
+        if match := _NAME.fullmatch(entry.name):
+            with suppress(FileNotFoundError):
+                status = entry.stat()
+                files.append(RawFile(status.st_mtime_ns, entry.path, status.st_size, match[1]))
+    return sorted(files)
+
+
+def spare_bytes(directory: Path) -> int:
+    """The free space beyond the reserve, which is at most a quarter of the disk. Can be below 0."""
+    disk = shutil.disk_usage(directory)
+    # Some network file systems report no size.
+    return disk.free - min(_RESERVE_BYTES, disk.total // 4) if disk.total else _ANY_SIZE
+
+
+def keep_reserve(directory: Path, needed: int = 0) -> bool:
+    """Deletes any card's oldest files until `needed` bytes are spare. False if all are too few."""
+    disk = os.statvfs(directory)
+    # A file system with no fixed number of inodes reports none.
+    inodes = disk.f_favail - _RESERVE_INODES if disk.f_files else 0
+    spare = spare_bytes(directory) - needed
+    for file in raw_files(directory) if min(spare, inodes) < 0 else ():
+        Path(file.path).unlink(missing_ok=True)
+        spare, inodes = spare + file.size, inodes + 1
+        if min(spare, inodes) >= 0:
+            break
+    return min(spare, inodes) >= 0
+
+
 class RawRecorder:
-    """Writes one card's blocks to rotating files, and deletes the oldest to keep the cap.
+    """Writes one card's blocks to rotating files. The oldest go, to keep the cap and reserve.
 
     `rate_hz` is the rate that the driver reports.
     After an OSError, the next `write` begins a new file.
@@ -82,7 +128,13 @@ class RawRecorder:
         self._device = re.sub(r"[^\w-]", "_", card.device)
 
     def write(self, block: Block) -> None:
+        directory = self._recording.directory
         try:
+            if not self._file:
+                directory.mkdir(parents=True, exist_ok=True)
+            if not keep_reserve(directory, 4 * block.samples.size):
+                raise OSError(errno.ENOSPC, "the disk's last free space is kept for results")
+            self.close_if_deleted()
             while block.samples.size:
                 self._file = self._file or self._begin(block)
                 taken = self._file.append(block)
@@ -99,6 +151,11 @@ class RawRecorder:
         if file:
             file.close()
 
+    def close_if_deleted(self) -> None:
+        """A deleted file takes up its space for as long as it is open."""
+        if self._file and self._file.deleted:
+            self.close()
+
     def _begin(self, block: Block) -> "_Part":
         self._part += 1
         header = RawHeader(
@@ -111,11 +168,11 @@ class RawRecorder:
             range_v=self._card.range_v,
         )
         row_bytes = 4 * len(self._channels)
-        most = min(self._cap_bytes // _MIN_FILES, _MAX_FILE_BYTES) // row_bytes
+        room = min(self._cap_bytes, shutil.disk_usage(self._recording.directory).total or _ANY_SIZE)
+        most = min(room // _MIN_FILES, _MAX_FILE_BYTES) // row_bytes
         rows = max(1, min(round(self._recording.file_s * self._rate_hz), most))
         start = to_datetime(block.timebase.utc_ns(block.first))
         name = f"{self._device}-{start:%Y%m%dT%H%M%S}Z-{self._run // 1000:x}-{self._part:06d}.wav"
-        self._recording.directory.mkdir(parents=True, exist_ok=True)
         part = _Part(self._recording.directory / name, header, rows)
         self._make_room(part.full_bytes)
         part.create()
@@ -123,13 +180,7 @@ class RawRecorder:
 
     def _make_room(self, needed: int) -> None:
         """Cards share the cap, so each other card's newest file is kept, and counted as full."""
-        files = []
-        for entry in os.scandir(self._recording.directory):
-            if match := _NAME.fullmatch(entry.name):
-                with suppress(FileNotFoundError):
-                    status = entry.stat()
-                    files.append((status.st_mtime_ns, entry.path, status.st_size, match[1]))
-        files.sort()
+        files = raw_files(self._recording.directory)
         growing = {device: path for _, path, _, device in files if device != self._device}
         sizes = {p: max(size, needed) if p in growing.values() else size for _, p, size, _ in files}
         excess = sum(sizes.values()) + needed - self._cap_bytes
@@ -153,6 +204,10 @@ class _Part:
         self.full_bytes = self._text_end + 8 + max_rows * self._row_bytes
         self._rows = 0
         self._next: tuple[int, Timebase] | None = None
+
+    @property
+    def deleted(self) -> bool:
+        return not os.fstat(self._fd).st_nlink
 
     def create(self) -> None:
         rate, room = round(self._header.rate_hz), self._text_end - _HEAD.size
