@@ -55,7 +55,8 @@ def test_no_result_is_lost_while_a_raw_file_remains(tmp_path, capsys, monkeypatc
         fill(disk / "other")
         eventually(lambda: recorder.write(next(blocks), 1920) or "kept" in str(recorder.problem))
 
-        store.add([flicker() for _ in range(3000)], {})
+        fill(disk / "other")
+        store.add([flicker() for _ in range(5000)], {})
         stored, count = read_store(path), store.last_seq["flicker", "furnace1"]
         assert len(stored.records) + stored.left_out.waiting == count
         assert stored.left_out.waiting
