@@ -51,7 +51,7 @@ Sample = tuple[str, dict[str, str], float | None]
 class Metrics:
     """A Prometheus collector of the newest records, with its HTTP server."""
 
-    def __init__(self, config: Config, bind: str) -> None:
+    def __init__(self, config: Config) -> None:
         self._config = config
         self._started = time.monotonic()
         self._lock = threading.Lock()
@@ -59,6 +59,9 @@ class Metrics:
         self._heard: dict[tuple[str, str], float] = {}
         # Known from the start, since Prometheus cannot see a counter's rise from nothing to 1.
         self._events = {(p.name, kind.value): 0 for p in config.point for kind in EventKind}
+        self._server: _Server | None = None
+
+    def listen(self, bind: str) -> None:
         registry = CollectorRegistry()
         registry.register(self)
         try:
@@ -98,9 +101,10 @@ class Metrics:
         return list(families.values())
 
     def close(self) -> None:
-        self._server.shutdown()
-        self._server.server_close()
-        self._thread.join()
+        if self._server:
+            self._server.shutdown()
+            self._server.server_close()
+            self._thread.join()
 
     def _samples(self) -> Iterator[Sample]:
         for point in self._config.point:

@@ -5,6 +5,7 @@ One thread calls all of it, and no call waits for a peer or a lock.
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import structlog
@@ -14,6 +15,7 @@ from flickerd._base.numbering import RecordNumberer
 from flickerd.config.schema import Config
 from flickerd.records import STORED_TOPICS, Record, Status
 from flickerd.service.publish import security
+from flickerd.service.publish.listeners import Listeners
 from flickerd.service.publish.publisher import Publisher
 from flickerd.service.publish.query import QueryServer
 from flickerd.store.database import Stream, encode
@@ -36,27 +38,31 @@ class Outputs:
             context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
             undo.callback(context.destroy, LINGER_MS)
             self._authenticator = security.Authenticator(context, publish.curve)
-            self._publisher = Publisher(context, self._authenticator, publish.bind)
+            self._publisher = Publisher(context)
+            bind, self._listeners = self._authenticator.bind, Listeners()
+            self._listeners.add(partial(bind, self._publisher.socket, "publish.bind", publish.bind))
             self._query = self._metrics = None
-            if publish.query:
-                self._query = QueryServer(context, self._authenticator, publish.query)
+            if query := publish.query:
+                self._query = QueryServer(context)
+                self._listeners.add(partial(bind, self._query.socket, "publish.query", query))
             if config.metrics:
                 from flickerd.service.publish.metrics import Metrics
 
-                self._metrics = Metrics(config, config.metrics.bind)
+                self._metrics = Metrics(config)
                 undo.callback(self._metrics.close)
+                self._listeners.add(partial(self._metrics.listen, config.metrics.bind))
             self._store = Store(config.store.directory, config.site, config.store.retention_days)
             undo.callback(self._store.close)
             self._undo = undo.pop_all()
         self._numberer = RecordNumberer(config.site)
         self._numberer.run = self._store.run
         self._newest: dict[Stream, Record] = {}
-        self.endpoint = self._publisher.endpoint
+        self.endpoint = self._publisher.socket.getsockopt_string(zmq.LAST_ENDPOINT) or publish.bind
 
     @property
     def problem(self) -> str | None:
-        """Why the store is degraded."""
-        return self._store.problem
+        """Why the store is degraded, and any address that cannot be listened on."""
+        return "; ".join(filter(None, [self._store.problem, *self._listeners.problems])) or None
 
     @property
     def counters(self) -> dict[str, int]:
@@ -97,6 +103,7 @@ class Outputs:
 
     def serve(self) -> None:
         """Call after each poll, and at least five times a second."""
+        self._listeners.serve()
         self._authenticator.serve()
         self._publisher.serve()
         self._store.serve()

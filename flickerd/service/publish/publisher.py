@@ -6,8 +6,6 @@ of the last one.
 
 import zmq
 
-from flickerd.service.publish.security import Authenticator
-
 QUEUE_MESSAGES = 1000  # for each subscriber; beyond it that subscriber alone misses messages
 MAX_PREFIX_BYTES = 4096  # also bounds the CURVE handshake, which needs 1024
 MAX_PREFIXES = 4096
@@ -16,13 +14,10 @@ MAX_PREFIXES = 4096
 class Publisher:
     """Sends records, and knows which topics have a subscriber."""
 
-    def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], authenticator: Authenticator, endpoint: str
-    ) -> None:
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]]) -> None:
         self.socket = context.socket(zmq.XPUB)
         self.socket.sndhwm = QUEUE_MESSAGES
         self.socket.maxmsgsize = MAX_PREFIX_BYTES
-        self.endpoint = authenticator.bind(self.socket, "publish.bind", endpoint)
         self._prefixes: set[bytes] = set()
         self._lost_count = False
 

@@ -8,7 +8,6 @@ import zmq
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from flickerd.errors import FlickerdError
-from flickerd.service.publish.security import Authenticator
 
 MAX_REQUEST_BYTES = 4096
 MAX_FRAME_BYTES = 16 * 2**20  # libzmq hangs up on a larger one, unread
@@ -72,13 +71,10 @@ def answer(frames: list[bytes], source: RecordSource) -> bytes:
 class QueryServer:
     """Answers a few requests at each turn of the main loop."""
 
-    def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], authenticator: Authenticator, endpoint: str
-    ) -> None:
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]]) -> None:
         self.socket = context.socket(zmq.ROUTER)
         self.socket.sndhwm = self.socket.rcvhwm = QUEUE_MESSAGES
         self.socket.maxmsgsize = MAX_FRAME_BYTES
-        authenticator.bind(self.socket, "publish.query", endpoint)
         self.answered = 0
 
     def serve(self, source: RecordSource) -> None:

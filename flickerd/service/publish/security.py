@@ -18,6 +18,12 @@ log = structlog.get_logger()
 ZAP_ENDPOINT = "inproc://zeromq.zap.01"  # ZeroMQ RFC 27
 ZAP_DOMAIN = b"flickerd"
 HANDSHAKES_PER_TURN = 100
+# libzmq gives ENODEV for an interface's name.
+_ABSENT = (errno.EADDRNOTAVAIL, errno.ENODEV)
+
+
+class AddressAbsent(InputError):
+    """The machine has no such address or interface now. It may still come up, as a VPN's does."""
 
 
 def check(config: Config) -> list[str]:
@@ -61,7 +67,8 @@ def cannot_listen(key: str, address: str, code: int | None) -> InputError:
     }
     fix = fixes.get(code, "Give an IP address of this machine, or a path that exists")
     cause = os.strerror(code) if code and code > 0 else "Unknown host"
-    return InputError(f"Cannot listen on {address} ({key}): {cause}. {fix}.")
+    kind = AddressAbsent if code in _ABSENT else InputError
+    return kind(f"Cannot listen on {address} ({key}): {cause}. {fix}.")
 
 
 class Authenticator:
@@ -76,8 +83,7 @@ class Authenticator:
             self.zap = context.socket(zmq.REP)
             self.zap.bind(ZAP_ENDPOINT)
 
-    def bind(self, socket: zmq.Socket[bytes], key: str, endpoint: str) -> str:
-        """Returns the endpoint with its port filled in."""
+    def bind(self, socket: zmq.Socket[bytes], key: str, endpoint: str) -> None:
         if self.zap:
             socket.curve_secretkey = self._secret
             socket.curve_server = True
@@ -92,7 +98,6 @@ class Authenticator:
             socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
         except zmq.ZMQError as error:
             raise cannot_listen(key, endpoint, error.errno) from None
-        return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def serve(self) -> None:
         for _ in range(HANDSHAKES_PER_TURN):

@@ -1,6 +1,7 @@
 import json
 import math
 import socket
+import subprocess
 import tomllib
 
 import pytest
@@ -12,6 +13,7 @@ from flickerd.service.publish import security
 from flickerd.service.publish.outputs import Outputs
 from flickerd.store.reader import read_json, read_store
 from tests.support.docs import blocks
+from tests.support.isolated import isolated
 from tests.support.outputs import (
     START,
     Station,
@@ -127,6 +129,24 @@ def test_a_port_in_use_is_named_and_nothing_is_left_bound(tmp_path):
         with pytest.raises(InputError, match=rf"{query} \(publish.query\).*already in use"):
             Outputs(config)
     Outputs(config).close()
+
+
+@isolated("ip link set lo up", "ip link add late type veth peer name other")
+def test_addresses_that_come_up_late_are_listened_on_and_nothing_is_lost(tmp_path):
+    """In a network of its own, which leads nowhere."""
+    publish = {"bind": "tcp://late:5556", "query": "tcp://10.9.8.7:5557", "allow_unencrypted": True}
+    metrics = {"bind": "10.9.8.7:9556", "allow_unencrypted": True}
+    with Station(outputs_config(tmp_path, publish=publish, metrics=metrics)) as station:
+        station.send(flicker())
+        problem = station.call(lambda outputs: outputs.problem)
+        assert all(key in problem for key in ("publish.bind", "publish.query", "metrics.bind"))
+        subprocess.run(
+            "ip address add 10.9.8.7/32 dev late && ip link set late up", shell=True, check=True
+        )
+        eventually(lambda: not station.call(lambda outputs: outputs.problem))
+        assert station.ask(op="latest")["records"][0]["seq"] == 1
+        for port in (5556, 9556):
+            socket.create_connection(("10.9.8.7", port)).close()
 
 
 def test_the_manuals_store_and_metrics_settings_are_accepted(tmp_path):
