@@ -52,3 +52,12 @@ def test_pst_of_a_uniform_distribution_follows_the_formula(top):
 
 def test_plt_is_the_cube_root_of_the_mean_cube():
     assert plt_of([2] + [0] * 7) == pytest.approx(1)
+
+
+def test_steps_in_time_with_the_mains_read_the_same_wherever_they_fall_between_values():
+    t = np.arange(60 * 1600) / 1600
+    step = 800 * (1 - np.exp(-t / 0.05)) ** 2 * np.exp(-t / 0.3)
+    for offset in range(16):
+        classifier = Classifier(1)
+        classifier.add(np.tile(step[offset::16], (1, 10)))
+        assert classifier.pst(0) == pytest.approx(pst_of(step), rel=0.005)

@@ -60,6 +60,8 @@ class Classifier:
     """Counts each row's Pinst in logarithmic classes, so that memory does not grow with time.
 
     A class is 0.23 % wide, which moves Pst by 0.06 % at most. A current's Pinst needs the range.
+    A value half way between each two is counted too. After a step Pinst falls by 3 % from one to
+    the next, and steps that keep time with the mains would all be rounded alike, by 1 % of Pst.
     """
 
     _PER_DECADE = 1000
@@ -69,6 +71,7 @@ class Classifier:
     def __init__(self, rows: int) -> None:
         self._counts = np.zeros((rows, self._CLASSES), dtype=np.int32)
         self._row_start = np.arange(rows)[:, None] * self._CLASSES
+        self._last: Floats | None = None
         self.peak = np.zeros(rows)
         self.count = 0
 
@@ -76,6 +79,9 @@ class Classifier:
         if not pinst.size:
             return
         position = (np.log10(pinst + 10.0**self._LOWEST / 1e3) - self._LOWEST) * self._PER_DECADE
+        before = np.hstack([position[:, :1] if self._last is None else self._last, position])
+        self._last = position[:, -1:].copy()
+        position = np.hstack([(before[:, :-1] + position) / 2, position])
         classes = np.clip(position, 0, self._CLASSES - 1).astype(np.intp) + self._row_start
         np.add.at(self._counts.reshape(-1), classes.reshape(-1), np.int32(1))
         np.maximum(self.peak, pinst.max(axis=1), out=self.peak)
@@ -87,7 +93,7 @@ class Classifier:
         at_or_below = np.cumsum(self._counts[row])
 
         def level_exceeded(percent: Floats) -> Floats:
-            classes = np.searchsorted(at_or_below, (1 - percent / 100) * self.count)
+            classes = np.searchsorted(at_or_below, (1 - percent / 100) * at_or_below[-1])
             middle = 10 ** ((classes + 0.5) / self._PER_DECADE + self._LOWEST)
             return np.where(classes > 0, middle, 0.0)
 
