@@ -37,6 +37,9 @@ STATE_EVERY_S = 10.0
 RETRY_POINT_S = 5.0
 
 _libc = ctypes.CDLL(None)
+_PR_SET_THP_DISABLE = 41
+# numpy keeps this many freed buffers of each size under this many bytes.
+_KEPT_BUFFERS, _KEPT_UNDER_BYTES = 7, 1024
 
 
 class PointRunner:
@@ -193,8 +196,20 @@ class Worker:
         self._supervisor.send(Results([], states, reports))
 
 
+def _steady_memory() -> None:
+    """Removes two causes of slow growth, neither of which is a leak."""
+    # numpy asks for huge pages for a large array. The request stays on that part of the heap, where
+    # any small use then takes 2 MB.
+    _libc.prctl(_PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+    # Blocks of every length would fill numpy's cache over weeks, with buffers that each hold on to
+    # a page of the heap. Filled now, it is 3.6 MB in one piece.
+    for size in range(1, _KEPT_UNDER_BYTES):
+        buffers = [np.empty(size, np.uint8) for _ in range(_KEPT_BUFFERS)]
+        buffers.clear()
+
+
 def _return_free_memory() -> None:
-    """An interval's end briefly takes tens of megabytes, which glibc would keep for ever."""
+    """An interval's end briefly takes tens of megabytes, of which glibc would keep any share."""
     if trim := getattr(_libc, "malloc_trim", None):
         trim(ctypes.c_size_t(0))
 
@@ -204,5 +219,6 @@ def _states(points: list[PointRunner]) -> dict[str, SavedState]:
 
 
 def run(job: WorkerJob, supervisor: MessagePipe) -> None:
+    _steady_memory()
     with closing(Worker(job, supervisor)) as worker:
         worker.run()

@@ -42,6 +42,9 @@ PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 
+# Pages are written or read once, in turn. SQLite's usual 2 MB would fill over days, to no purpose.
+_SMALL_CACHE = "PRAGMA cache_size = 64"
+
 # Python raises UnicodeDecodeError when SQLite's message quotes a damaged schema.
 FAULTS = (sqlite3.Error, OSError, UnicodeDecodeError)
 
@@ -148,6 +151,7 @@ def writer(path: Path, wait_s: float) -> sqlite3.Connection:
             db.executescript(SCHEMA)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
+        db.execute(_SMALL_CACHE)
         db.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
         # A real write, so that a full or read-only disk shows now and not at the first interval.
         db.execute(f"PRAGMA user_version = {FORMAT}")
@@ -273,6 +277,7 @@ def _reader(path: Path, wait_s: float) -> sqlite3.Connection:
     db = _connect(path, "mode=ro", wait_s)
     try:
         _pragma(db, "schema_version")
+        db.execute(_SMALL_CACHE)
     except FAULTS as error:
         db.close()
         if is_damage(error) or is_lock(error):
