@@ -19,7 +19,7 @@ def command(
         str | None,
         typer.Option(
             metavar="LIST",
-            help="Only these, with commas: 1, 2, 5, scaled, 6, 8, 9, 10, clean, alias, emission.",
+            help="Some of 1, 2, 5, scaled, 6, 8, 9, 10, 11, clean, alias, emission, with commas.",
         ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A few points of each table.")] = False,
@@ -32,10 +32,9 @@ def command(
     names = list(TABLES) if tables is None else [n.strip().lower() for n in tables.split(",")]
     for name in names:
         if name not in TABLES:
-            why = {
-                "7": "Table 7 only lists the harmonics of table 8",
-                "11": "Table 11 is left out, for want of trustworthy numbers",
-            }.get(name, f"There is no table {name!r}")
+            why = f"There is no table {name!r}"
+            if name == "7":
+                why = "Table 7 only lists the harmonics of table 8"
             raise InputError(f"{why}. Give --tables some of: {', '.join(TABLES)}.")
     done: dict[str, list[Result]] = {}
     for name in dict.fromkeys(names):
@@ -54,8 +53,8 @@ def command(
     if failed := sum(not result.passed for results in done.values() for result in results):
         raise FlickerdError(
             f"{failed} of {sum(map(len, done.values()))} test points failed. "
-            "Do not rely on this installation's readings if any is not listed in "
-            "docs/conformance.md."
+            "Do not rely on this installation's readings: a correct one passes them all. "
+            "Install flickerd again in a new environment."
         )
 
 

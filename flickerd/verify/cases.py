@@ -15,6 +15,7 @@ from flickerd.verify.waveforms import Signal
 # The project's own tolerances, where they are tighter than the standard's.
 TABLE_5_PCT = 1.0
 SCALED_PCT = 2.0
+REFERENCE_PCT = 0.5
 PINST_PCT = 2.0
 COEFFICIENT_PCT = 1.0
 CLEAN_PST = 0.01
@@ -52,6 +53,8 @@ class Case:
     expected: float | None
     low: float
     high: float
+    # If given, the Pst must also be this close to the reference meter's.
+    reference_pct: float | None = None
     settle_s: float = iec.TABLE_5_SETTLE_S
     measure_s: float = INTERVAL_S
     samples_per_cycle: int = 32
@@ -94,6 +97,10 @@ def _changes(system: System, scale: float, tolerance_pct: float) -> Iterator[Cas
         signal = signals.changes(system.mains_hz, per_minute, scale * depth, iec.TABLE_5_SETTLE_S)
         point = f"{per_minute:g} a minute, {scale * depth:.4g} %"
         case = _pst(system, point, signal, scale, scale * tolerance_pct / 100)
+        if (per_minute, scale) == (1, 5):
+            # The standard's own level filter follows so large and slow a step, and adds 2 to 4 %.
+            case = _pst(system, point, signal, scale, scale * iec.PST_TOLERANCE_PCT / 100)
+            case = replace(case, reference_pct=REFERENCE_PCT)
         yield replace(case, quick=per_minute == 110 and scale in (0.2, 1, 5))
 
 
@@ -164,6 +171,13 @@ def _phase_jumps(system: System) -> Iterator[Case]:
             yield replace(case, samples_per_cycle=256, quick=jump_deg == 45)
 
 
+def _bursts(system: System) -> Iterator[Case]:
+    depth = iec.TABLE_11[system]
+    point, signal = f"{iec.TABLE_11_HZ:g} Hz, {depth:g} %", signals.bursts(system.mains_hz, depth)
+    case = _pst(system, point, signal, 1.0, iec.PST_TOLERANCE_PCT / 100)
+    yield replace(case, quick=system.mains_hz == 50)
+
+
 def _clean(system: System) -> Iterator[Case]:
     for hz in (system.mains_hz, system.mains_hz + 0.15):
         case = _pst(system, f"{hz:g} Hz", signals.tones(hz), 0.0, CLEAN_PST)
@@ -206,6 +220,7 @@ TABLES: dict[str, tuple[str, Callable[[System], Iterator[Case]]]] = {
     "8": ("Tables 7 and 8, distorted", _distorted),
     "9": ("Table 9, bandwidth", _bandwidths),
     "10": ("Table 10, phase jumps", _phase_jumps),
+    "11": ("Table 11 (unsourced), bursts", _bursts),
     "clean": ("A clean sine", _clean),
     "alias": ("31st harmonic, oversample 8", _aliased),
     "emission": ("IEC 61400-21-1, emission", _generators),

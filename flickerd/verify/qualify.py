@@ -12,6 +12,7 @@ from flickerd.measure.intervals.calendar import INTERVAL_NS
 from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Flicker, Record
+from flickerd.verify import reference_meter
 from flickerd.verify import waveforms as signals
 from flickerd.verify.cases import Case, tone_pairs
 
@@ -56,11 +57,22 @@ def run(case: Case, **changes: Any) -> Result:
     if case.quantity == "bandwidth_hz":
         return Result(case, _bandwidth_hz(case))
     seconds = case.settle_s + case.measure_s
+    if case.reference_pct:
+        case = _near_reference(case, seconds, case.reference_pct / 100)
     rows = [signals.stream(s, case.rate_hz, seconds) for s in (case.signal, case.current) if s]
     peak = math.sqrt(2) * case.system.lamp_v
     reads = ((peak * np.array(waves), 0) for waves in zip(*rows, strict=True))
     settings = replace(settings_of(case), **changes)
     return play(case, Meter(settings), case.rate_hz, reads)[0]
+
+
+def _near_reference(case: Case, seconds: float, share: float) -> Case:
+    """Narrows what is allowed to within `share` of the reference meter's Pst on the same signal."""
+    wave = case.signal(0, round(seconds * case.rate_hz), case.rate_hz)
+    lamp_v, mains_hz = case.system
+    pst = reference_meter.pst(wave, case.rate_hz, mains_hz, lamp_v, case.settle_s)
+    low, high = max(case.low, (1 - share) * pst), min(case.high, (1 + share) * pst)
+    return replace(case, low=low, high=high)
 
 
 def _bandwidth_hz(case: Case) -> float | None:

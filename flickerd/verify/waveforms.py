@@ -83,6 +83,23 @@ def changes(mains_hz: float, per_minute: float, dv_percent: float, settle_s: flo
     return rectangular(mains_hz, per_minute / 120, dv_percent, settle_s + iec_tables.TABLE_5_EDGE_S)
 
 
+def bursts(mains_hz: float, dv_percent: float) -> Signal:
+    """Table 11. Each burst is whole periods, about the level that holds between bursts."""
+    carrier, every_s = tones(mains_hz), iec_tables.TABLE_11_EVERY_S
+    halves = round(2 * iec_tables.TABLE_11_HZ * iec_tables.TABLE_11_ON_S)
+    edges_s = np.linspace(0, iec_tables.TABLE_11_ON_S, halves + 1)
+    steps = np.diff(np.r_[0, (-1.0) ** np.arange(halves), 0])
+
+    def signal(first: int, count: int, rate_hz: float) -> Floats:
+        every = every_s * rate_hz
+        starts = every * np.arange(first // every, (first + count + _EDGE_REACH) // every + 1)
+        edges = (starts[:, None] + edges_s * rate_hz - first).ravel()
+        modulation = _staircase(edges, np.tile(steps, len(starts)), count)
+        return np.asarray(carrier(first, count, rate_hz) * (1 + dv_percent / 200 * modulation))
+
+    return signal
+
+
 def alternating(mains_hz: float, ratio: float) -> Signal:
     """Table 6. The second state has the higher frequency, and `ratio` times the voltage."""
     every_s, offset_hz = iec_tables.TABLE_6_EVERY_S, iec_tables.TABLE_6_OFFSET_HZ

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from flickerd.measure.meter import Meter
+from flickerd.verify import reference_meter
 from hwsim.circuit import Circuit
-from tests.support import reference_meter
 from tests.support.measuring import RATE_HZ, flatten, impedance_of, measure, of, settings_for
 from tests.support.plants import BASE_VA, LINES, NOMINAL_V, scenario_of, truth_of
 

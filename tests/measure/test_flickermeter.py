@@ -5,7 +5,7 @@ from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import Flickermeter
 from flickerd.measure.flicker.iec_tables import TABLE_1
 from flickerd.measure.flicker.severity import Classifier, plt_of, pst_of
-from tests.support import reference_meter
+from flickerd.verify import reference_meter
 
 
 @pytest.mark.parametrize("lamp_v", [120, 230])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from flickerd.measure.flicker.iec_tables import TABLE_5
-from tests.support import reference_meter
+from flickerd.verify import reference_meter
 from tests.support.measuring import RATE_HZ, measure, of, settings_for
 
 

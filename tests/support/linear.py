@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from flickerd.config.schema import Thevenin
+from flickerd.verify import reference_meter
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support import reference_meter
 from tests.support.measuring import impedance_of, measure, of, seconds_in, settings_for
 from tests.support.plants import LAMP_V
 

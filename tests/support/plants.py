@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flickerd.measure.settings import MeterSettings
+from flickerd.verify import reference_meter
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support import reference_meter
 
 NOMINAL_V = 66395
 BASE_VA = 33.3e6

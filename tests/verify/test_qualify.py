@@ -80,17 +80,24 @@ def test_a_point_out_of_tolerance_fails_the_command(monkeypatch, capsys):
     assert "FAIL" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("name", "why"), [("11", "left out"), ("x", "no table 'x'")])
+@pytest.mark.parametrize(("name", "why"), [("7", "only lists"), ("x", "no table 'x'")])
 def test_an_unknown_table_is_refused_with_the_known_ones(name, why):
     with pytest.raises(InputError, match=f"{why}.*scaled"):
         command(tables=name)
 
 
-def test_every_scaled_point_is_held_to_two_percent():
+def test_every_scaled_point_is_held_to_two_percent_but_the_four_largest_steps():
     scaled = list(cases("scaled"))
-    assert len(scaled) == 112
-    for case in scaled:
+    largest = [case for case in scaled if case.reference_pct]
+    assert [(c.point[:10], c.low, c.high) for c in largest] == [("1 a minute", 4.75, 5.25)] * 4
+    for case in (case for case in scaled if case not in largest):
         assert (case.low, case.high) == pytest.approx((0.98 * case.expected, 1.02 * case.expected))
+
+
+def test_the_largest_step_passes_only_within_half_a_percent_of_the_reference_meter():
+    result = run(next(c for c in cases("scaled") if c.reference_pct and c.system == (120, 50)))
+    assert result.passed
+    assert result.case.high / result.case.low == pytest.approx(1.005 / 0.995)
 
 
 def test_the_manuals_options_are_the_commands():

@@ -19,6 +19,7 @@ def amplitudes(signal, seconds):
         signals.changes(50, 2, 3, -4),
         signals.phase_jumps(60, -45, [0.5, 1.5]),
         signals.alternating(50, 0.99),
+        signals.bursts(50, 2),
     ],
 )
 def test_a_signal_is_the_same_however_it_is_cut(signal):
@@ -41,6 +42,12 @@ def test_a_change_of_table_5_falls_five_seconds_into_the_interval():
     wave = signals.changes(60, 1, 10, settle_s=2)(0, 8 * RATE_HZ, RATE_HZ)
     peaks = wave.reshape(8, -1)[:, 480:1440].max(axis=1)
     np.testing.assert_allclose(peaks, [0.95] * 7 + [1.05])
+
+
+def test_table_11_is_modulated_at_28_hz_for_12_s_of_each_minute():
+    seconds = signals.bursts(60, 10)(0, 120 * RATE_HZ, RATE_HZ).reshape(120, -1)
+    sidebands = np.abs(np.fft.rfft(seconds))[:, 60 + 28] * 2 / RATE_HZ
+    np.testing.assert_allclose(sidebands, ([0.05 * 2 / np.pi] * 12 + [0] * 48) * 2, atol=1e-4)
 
 
 def test_phase_jumps_match_a_wave_sampled_fast_and_filtered_down():

@@ -1,4 +1,4 @@
-"""The IEC 61000-4-15 flickermeter on one whole array, sharing no code with flickerd.
+"""The IEC 61000-4-15 flickermeter on one whole array, sharing no code with `measure`.
 
 It needs 24 samples a cycle or more. The filters start in steady state; skip the first two seconds
 where the signal fluctuates from its first sample.
@@ -7,6 +7,8 @@ where the signal fluctuates from its first sample.
 import numpy as np
 from scipy import ndimage, signal
 
+from flickerd._base.blocks import Floats
+
 # K; then λ and ω1 to ω4 in Hz; then the sinusoidal ΔV/V at 8.8 Hz for which Pinst peaks at 1.
 LAMPS = {
     120: (1.6357, 4.167375, 9.077169, 2.939902, 1.394468, 17.31512, 0.00321),
@@ -14,13 +16,13 @@ LAMPS = {
 }
 
 
-def _low_pass(x, time_constant_s, rate_hz):
+def _low_pass(x: Floats, time_constant_s: float, rate_hz: float) -> Floats:
     keep, second = np.exp(-1 / (time_constant_s * rate_hz)), round(rate_hz)
     start = np.average(x[:second], weights=np.hanning(second))
-    return start + signal.lfilter([1 - keep], [1, -keep], x - start)
+    return np.asarray(start + signal.lfilter([1 - keep], [1, -keep], x - start))
 
 
-def pinst(v, rate_hz, mains_hz, lamp_v):
+def pinst(v: Floats, rate_hz: float, mains_hz: int, lamp_v: int) -> Floats:
     """Blocks 1 to 4: a value for each sample of `v`."""
     half_cycle = ndimage.uniform_filter1d(np.square(v, dtype=float), round(rate_hz / mains_hz / 2))
     level = _low_pass(np.sqrt(np.maximum(half_cycle, 0)), 27.3, rate_hz)
@@ -38,10 +40,11 @@ def pinst(v, rate_hz, mains_hz, lamp_v):
 
     gain = abs(signal.sosfreqz(weighting, [8.8], fs=rate_hz)[1][0])
     reference_peak = (depth * gain) ** 2 / 2 * (1 + 1 / np.hypot(1, 2 * np.pi * 17.6 * 0.3))
-    return _low_pass(signal.sosfilt(weighting, fluctuation) ** 2, 0.3, rate_hz) / reference_peak
+    smoothed = _low_pass(signal.sosfilt(weighting, fluctuation) ** 2, 0.3, rate_hz)
+    return smoothed / float(reference_peak)
 
 
-def pst(v, rate_hz, mains_hz, lamp_v, skip_s):
+def pst(v: Floats, rate_hz: float, mains_hz: int, lamp_v: int, skip_s: float) -> float:
     """Block 5, on everything after the first `skip_s`."""
     values = pinst(v, rate_hz, mains_hz, lamp_v)[round(skip_s * rate_hz) :]
     percents = [0.1, 0.7, 1, 1.5, 2.2, 3, 4, 6, 8, 10, 13, 17, 30, 50, 80]
