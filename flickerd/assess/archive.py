@@ -35,7 +35,7 @@ def by_row(settings: Mapping[str, Any], key: str) -> list[Any]:
 
 
 class Archive:
-    """`events` are the point's `settings` events, and `today` stands in for the time before them."""
+    """`events` are the point's `settings` events, and `today` stands in before the first."""
 
     def __init__(
         self, directory: Path, events: Sequence[Event], today: Mapping[str, Any] | None

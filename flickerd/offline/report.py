@@ -100,7 +100,7 @@ class _StoreReading:
         site = SiteInfo.of(store.config) if store.config else SiteInfo(first.site)
         recording = store.config.recording if store.config else None
         site = replace(
-            site, raw_directory=recording and recording.directory, store_facts=self._facts
+            site, raw_directory=recording.directory if recording else None, store_facts=self._facts
         )
         earlier = settings_events(replace(store, until=store.since)) if store.since else ()
         return chain(earlier, [first], records), site

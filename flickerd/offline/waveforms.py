@@ -57,7 +57,7 @@ def export_comtrade(stored: StoredRecords, out: Path) -> Iterator[Note]:
             )
         except OSError as error:
             raise FlickerdError(
-                f"{path} is incomplete: {error.filename or 'writing'}: {error.strerror}. Check the disk."
+                f"{path} is incomplete: {error.strerror}. Check the disk, and try again."
             ) from None
         missing_ns -= span_ns[1] - span_ns[0]
         start, end = (f"{to_datetime(ns):%Y-%m-%d %H:%M:%S.%f}"[:-3] for ns in span_ns)
@@ -74,8 +74,8 @@ def export_comtrade(stored: StoredRecords, out: Path) -> Iterator[Note]:
             archive.first_ns and f"begin at {to_datetime(archive.first_ns):%Y-%m-%d %H:%M:%S} UTC"
         )
         raise InputError(
-            f"The raw recordings in {config.recording.directory} hold nothing of {names[0]} at that "
-            f"time: they {first or 'are empty'}. Check `since` and `until`."
+            f"The raw recordings in {config.recording.directory} hold nothing of {names[0]} "
+            f"at that time: they {first or 'are empty'}. Check `since` and `until`."
         )
     if missing_ns > NS // 100:
         yield Note(

@@ -118,12 +118,11 @@ def test_intervals_that_lack_the_reference_are_told(known, said):
     assert ("indicative" in found.qualifiers) == bool(known)
 
 
-def test_wide_bounds_give_the_share_as_a_range_and_no_direction():
+def test_wide_bounds_give_the_share_as_a_range():
     records = intervals(12, pst=1, background=0.6, **bounded(0.6, 0.8, 0.8))
     share = verdict(records)[1]
     # The two parts change places: 0.6³ and 0.8³, each over their sum.
     assert share.headline == "This load causes from 29 to 71 % of the flicker"
-    assert "undecided in 100 % of intervals" in words(share)
 
 
 def test_a_share_is_not_called_under_one_percent_if_the_bounds_allow_more():

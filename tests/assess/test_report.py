@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flickerd.assess.point import PointInfo
+from flickerd.assess.point import PointInfo, SiteInfo
 from flickerd.assess.report import write_assessment
 from flickerd.assess.report.svg import GREEN
-from flickerd.config.schema import Limits
+from flickerd.config.schema import Limits, PointDetails
 from flickerd.errors import InputError
 from flickerd.records import Event
 from tests.support.intervals import START, STEP, bounded, intervals
@@ -39,7 +39,9 @@ def plain(html):
 def report(tmp_path):
     def make(records, limits=HV, points=None, site="north", **options):
         out = tmp_path / "report.html"
-        write_assessment(records, points or {"p": PointInfo(limits)}, site, out, **options)
+        write_assessment(
+            records, points or {"p": PointInfo(limits)}, SiteInfo(site), out, **options
+        )
         return Page(out.read_text(encoding="utf-8"))
 
     return make
@@ -57,15 +59,15 @@ def test_the_table_gives_percentiles_by_nearest_rank_without_flagged_intervals(r
         row += "".join(f" {level:.2f}" for level in levels) + f" {len(values)}"
     assert row in page.text
     assert "1006 of 1008" in page.text
-    assert "2026-01-05 00:50 to 01:00: dip" in page.text
-    assert "2026-01-05 00:00 to 02:00: dip" in page.text
+    assert "2026-01-05 00:50 to 01:00: a voltage dip" in page.text
+    assert "2026-01-05 00:00 to 02:00: a voltage dip" in page.text
 
 
 def test_the_page_opens_with_the_verdict_and_the_share(report):
     page = report(intervals(1008, pst=1.1, background=0.5, **bounded(0.98, 1.0, 1.02)))
     assert "Flicker exceeds its limits" in page.verdict
     assert "This load causes about 89 % of the flicker" in page.verdict  # 1 / (1 + 0.5³)
-    assert "square law it is about 80 %" in page.verdict
+    assert "square law it is about 80 %" in page.text
     assert "provisional" not in page.verdict
 
 
@@ -74,7 +76,11 @@ def test_users_text_is_escaped_and_nothing_is_fetched(report):
     event = Event(point=text, start=START, end=START, kind=text, message=text)
     records = [*intervals(24, point=text, pst=1, emission=1, p_w=1e3), event]
     records[1].flags = [text]
-    page = report(records, points={text: PointInfo(HV, 230, {text: text})}, site=text)
+    page = report(
+        records,
+        points={text: PointInfo(HV, PointDetails(customer=text), {text: text}, notes={text: text})},
+        site=text,
+    )
     assert "svg" in page.tags
     assert not page.tags & {"script", "link", "img", "iframe"}
     assert not page.attributes & {"src", "href"}
@@ -135,13 +141,13 @@ def test_months_of_data_and_a_storm_of_events_make_a_small_page(report):
         Event(point="p", start=(at := START + k * timedelta(seconds=9)), end=at, kind="dip")
         for k in range(10_000)
     ]
-    storm.append(Event(point="p", start=at, end=at, kind="restart", message="The one restart"))
+    storm.append(Event(point="p", start=at, end=at, kind="restart"))
     records = intervals(count, pst=noise[0], emission=noise[1], background=noise[2], flags=flags)
     page = report([*records, *storm])
     assert len(page.html) < 700_000
     assert page.html.count("Short-term flicker</b>") == 6
     assert "dip (10000)" in page.text
-    assert "The one restart" in page.text
+    assert "Instrument restarted" in page.text
     assert "week 10" in page.text
 
 
@@ -173,7 +179,7 @@ def test_odd_values_give_a_page_with_no_nan_in_it(report, value):
 
 def test_a_place_that_cannot_be_written_is_named(tmp_path):
     with pytest.raises(InputError, match=r"absent.*directory that exists"):
-        write_assessment([], {}, "north", tmp_path / "absent" / "report.html")
+        write_assessment([], {}, SiteInfo("north"), tmp_path / "absent" / "report.html")
 
 
 LEVEL = st.none() | st.floats(0, 50)
@@ -199,7 +205,7 @@ LIMITS = st.builds(
 @given(st.lists(RUN, max_size=4), LIMITS)
 def test_any_mixture_of_short_runs_gives_a_page_with_no_final_verdict(tmp_path, runs, limits):
     records = [record for run in runs for record in intervals(**run)]
-    write_assessment(records, {"p": PointInfo(limits)}, "north", tmp_path / "r.html")
+    write_assessment(records, {"p": PointInfo(limits)}, SiteInfo("north"), tmp_path / "r.html")
     for headline in re.findall(
         r"<h3>((?:Flicker|This load).*)</h3>", (tmp_path / "r.html").read_text()
     ):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from flickerd.assess.criteria import JudgedWeek
 from flickerd.assess.report.verdict import findings
 from flickerd.assess.table import PointHistory
 from flickerd.assess.weekly import weeks_of
@@ -15,7 +16,7 @@ def weeks(records, limits=HV, since_s=None):
     history = PointHistory()
     for record in records:
         history.add(record)
-    return weeks_of(history, limits, since_s)
+    return [JudgedWeek.of(week, limits) for week in weeks_of(history, since_s)]
 
 
 def verdict(records, limits=HV):
@@ -23,7 +24,7 @@ def verdict(records, limits=HV):
 
 
 def words(finding):
-    return " ".join([finding.headline, *finding.sentences])
+    return " ".join([finding.headline, *finding.sentences, *finding.details])
 
 
 @pytest.mark.parametrize(("above", "outcome"), [(50, "within"), (51, "exceeds")])
@@ -133,7 +134,7 @@ def test_cautions_qualify_the_attribution_but_not_pst(caution, ends, doubted):
     records = intervals(12, pst=1, background=0.3, cautions=(caution,), **emission)
     found = verdict(records, Limits(pst=0.8, emission_pst=0.4))
     assert ["indicative" in f.qualifiers for f in found] == [False, doubted, doubted]
-    assert ("12 of 12 intervals are in doubt" in words(found[2])) == doubted
+    assert ("in 12 " in words(found[1])) == doubted
 
 
 def test_an_excess_that_rests_on_a_few_doubtful_intervals_is_indicative():

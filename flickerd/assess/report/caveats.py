@@ -83,8 +83,8 @@ def _of_the_current(weeks: Sequence[Week]) -> Iterator[str]:
     if clipped := sum(int(week.pst.marked(CLIPPED_I).sum()) for week in weeks):
         yield (
             f"The current's peaks went beyond the instrument's range in "
-            f"{counted(clipped, 'interval')}. The load's own flicker there is a lower bound: it may "
-            "have been as high as the total."
+            f"{counted(clipped, 'interval')}. The load's own flicker there is a lower bound: "
+            "it may have been as high as the total."
         )
 
 

@@ -14,7 +14,10 @@ _ENVIRONMENT = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_FILTERS = "number against bounds percent share_range local lasting with_prefix listed counted exactly on_phase"
+_FILTERS = (
+    "number against bounds percent share_range local lasting with_prefix listed counted exactly "
+    "on_phase"
+)
 _ENVIRONMENT.filters.update({name: getattr(wording, name) for name in _FILTERS.split()})
 
 

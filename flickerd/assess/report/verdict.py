@@ -148,8 +148,11 @@ def _no_verdict(weeks: Sequence[JudgedWeek], scope: Scope, *, limited: bool) -> 
         return Finding(f"No verdict on the allocation: {why}", [caveats.why_unknown(weeks)])
     label = "The flicker" if scope == "total" else "The load's own flicker"
     ranged = _range_95(week, name, level[1])
-    sentences = [f"{label} stayed at or below Pst {level[0]:.2f}{ranged}{on_phase(level[1])} for 95 % "
-                 f"of the valid time{f' in week {week.number}' * (len(weeks) > 1)}."]  # fmt: skip
+    when = f" in week {week.number}" * (len(weeks) > 1)
+    sentences = [
+        f"{label} stayed at or below Pst {level[0]:.2f}{ranged}{on_phase(level[1])} "
+        f"for 95 % of the valid time{when}."
+    ]
     if not week.complete:
         sentences.append(f"The figures are provisional: {_shortfall(week, scope)}.")
     sentences.extend(caveats.about([week], scope))
@@ -249,8 +252,8 @@ def _network(week: JudgedWeek, reference_ohm: Ohms | None) -> Iterator[str]:
         ):
             yield (
                 f"The measured impedance, {measured:.3g} Ω, differs from the agreed "
-                f"{agreed_ohm:.3g} Ω. A wrong ratio of the instrument's transformers would look the "
-                "same, and would make these figures wrong."
+                f"{agreed_ohm:.3g} Ω. A wrong ratio of the instrument's transformers would look "
+                "the same, and would make these figures wrong."
             )
         return
     if reference_ohm:

@@ -66,15 +66,15 @@ def of_no_load(pst: float) -> float:
     return min(math.hypot(_METER_FLOOR, _MODEL_OF_PST * pst), pst)
 
 
-def open_upward(record: Flicker) -> None:
-    """A clipped current hides some of what the load did: its emission may be anything up to Pst."""
+def widen(record: Flicker, *, downward: bool) -> None:
+    """For a current that is in doubt: up to Pst and, if `downward`, down to 0."""
     pst, emission, background = record.pst, record.emission, record.background
     if pst is None or emission is None or background is None:
         return
-    record.emission_high = max(record.emission_high or 0, (1 + _MODEL_OF_EMISSION) * pst)
-    if record.direction:
-        low = record.emission_low or 0
-        record.direction = direction(pst, emission, background, low, record.emission_high)
+    low = 0.0 if downward else record.emission_low or 0.0
+    high = max(record.emission_high or 0, (1 + _MODEL_OF_EMISSION) * pst)
+    record.emission_low, record.emission_high = low, high
+    record.direction = None if downward else direction(pst, emission, background, low, high)
 
 
 def aliasing(v: Floats) -> float:

@@ -144,7 +144,7 @@ class Attribution:
     def withholds(self, in_doubt: Collection[str], powers_w: Sequence[float | None]) -> bool:
         """Whether to give no share at all, since a reversed current would swap the blame.
 
-        Only an impedance that the signals bear out shows that the power is really exported.
+        With an impedance that the signals bear out, the power may well be exported.
         """
         backward = any((power_w or 0) < 0 for power_w in powers_w)
         return "emission" in in_doubt and backward and self._estimator.state != "tracking"
@@ -232,7 +232,6 @@ class Attribution:
             in_doubt.add("emission")
         no_current = Caution.NO_CURRENT in first.cautions
         self._has_flowed |= not no_current or self._estimator.state in ("tracking", "stale")
-        exporting = self._estimator.state == "tracking" and sum(p or 0 for p in powers_w) < 0
         for record in flicker:
             if record.wiring_affects:
                 record.wiring_affects = sorted(in_doubt)
@@ -241,10 +240,11 @@ class Attribution:
                 record.emission_low = record.emission_high = record.emission_reference = None
             elif no_current:
                 self._clear(record)
-            elif "emission" in in_doubt and not exporting:
-                record.direction = None
-            if "i" in record.clipped_signals:
-                bounds.open_upward(record)
+            elif "emission" in in_doubt:
+                bounds.widen(record, downward=True)
+            elif "i" in record.clipped_signals:
+                # Clipping hides some of what the load did, and adds nothing.
+                bounds.widen(record, downward=False)
 
     def _clear(self, record: Flicker) -> None:
         """A load that draws no current causes no flicker, whatever the impedance."""

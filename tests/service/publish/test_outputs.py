@@ -131,22 +131,22 @@ def test_a_port_in_use_is_named_and_nothing_is_left_bound(tmp_path):
     Outputs(config).close()
 
 
-@isolated("ip link set lo up", "ip link add late type veth peer name other")
+@isolated("ip link set lo up")
 def test_addresses_that_come_up_late_are_listened_on_and_nothing_is_lost(tmp_path):
-    """In a network of its own, which leads nowhere."""
-    publish = {"bind": "tcp://late:5556", "query": "tcp://10.9.8.7:5557", "allow_unencrypted": True}
-    metrics = {"bind": "10.9.8.7:9556", "allow_unencrypted": True}
-    with Station(outputs_config(tmp_path, publish=publish, metrics=metrics)) as station:
+    """In a network of its own, whose loopback interface has no address at first."""
+    publish = {"bind": "tcp://lo:5556", "query": "tcp://127.0.0.1:5557", "allow_unencrypted": True}
+    metrics = {"bind": "127.0.0.1:9556", "allow_unencrypted": True}
+    config = outputs_config(tmp_path, publish=publish, metrics=metrics)
+    subprocess.run(["ip", "address", "flush", "dev", "lo"], check=True)
+    with Station(config) as station:
         station.send(flicker())
         problem = station.call(lambda outputs: outputs.problem)
         assert all(key in problem for key in ("publish.bind", "publish.query", "metrics.bind"))
-        subprocess.run(
-            "ip address add 10.9.8.7/32 dev late && ip link set late up", shell=True, check=True
-        )
+        subprocess.run(["ip", "address", "add", "127.0.0.1/8", "dev", "lo"], check=True)
         eventually(lambda: not station.call(lambda outputs: outputs.problem))
         assert station.ask(op="latest")["records"][0]["seq"] == 1
         for port in (5556, 9556):
-            socket.create_connection(("10.9.8.7", port)).close()
+            socket.create_connection(("127.0.0.1", port)).close()
 
 
 def test_the_manuals_store_and_metrics_settings_are_accepted(tmp_path):
