@@ -32,7 +32,7 @@ from flickerd._base.blocks import Block, Timebase, to_ns
 from flickerd.config.load import load
 from flickerd.service.ipc.messages import Samples, Stop, WorkerJob
 from flickerd.service.worker import PointRunner
-from flickerd.sources.card.reader import Hardware
+from flickerd.sources.card.inputs import InputDevice
 from flickerd.sources.files.raw import RawRecorder
 from flickerd.store.writer import Store
 from flickerd.verify import reference_meter
@@ -46,7 +46,7 @@ CORRECTED, DIP, NO_CARD, RAW_FROM, RAW_TO = (
     SINCE + timedelta(hours=hours) for hours in (57, 15, 82, 112, 118)
 )
 TRUE_SCALES = np.c_[[15000, 400]]
-CARD = (Hardware("Dev1", "USB-6356", "01A2B3C4"),)
+CARD = (InputDevice("Dev1", "USB-6356", "01A2B3C4", 10, "V"),)
 CONFIG = """
 site = "simulated steelworks"
 time_zone = "Europe/Berlin"

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flickerd.errors import FlickerdError, InputError
+from hwsim.daq.faults import WhenFull
 
 if TYPE_CHECKING:
     from hwsim.catalog import AnyScenario
@@ -54,6 +55,20 @@ def serve(
     device: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Name a card; repeat for more cards.")
     ] = None,
+    chassis: Annotated[
+        bool, typer.Option("--chassis", help="Be a cDAQ chassis with four modules.")
+    ] = False,
+    when_full: Annotated[
+        WhenFull, typer.Option(help="What a full buffer leads to.")
+    ] = WhenFull.ERROR,
+    reread: Annotated[bool, typer.Option(help="Whether samples can be read again.")] = True,
+    start_s: Annotated[float, typer.Option(min=0, help="How long a task takes to start.")] = 0,
+    output_timebase_hz: Annotated[
+        float, typer.Option(min=1e7, max=1e9, help="What the outputs' clock is divided from.")
+    ] = 100e6,
+    ipv6: Annotated[
+        bool, typer.Option("--ipv6", help="Listen on ::1 alone, as NI's server is shipped.")
+    ] = False,
     tls_cert: Annotated[Path | None, typer.Option(help="The server's PEM certificate.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
     tls_client_ca: Annotated[
@@ -73,6 +88,7 @@ def serve(
     # gRPC would log every refused handshake, to a standard error that nobody may be reading.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     from hwsim.announcer import Announcer
+    from hwsim.daq.models import Quirks
     from hwsim.rpc import bench
     from hwsim.rpc.server import Server, ServerTls
 
@@ -84,10 +100,12 @@ def serve(
         clock_ppm=clock_ppm,
         loopback=loopback or (),
         devices=device or (),
+        chassis=chassis,
+        quirks=Quirks(when_full, reread, start_s, output_timebase_hz),
         announce=announce,
     )
     tls = ServerTls(tls_cert, tls_key, tls_client_ca) if tls_cert and tls_key else None
-    server = Server(driver, port, tls)
+    server = Server(driver, port, tls, ipv6=ipv6)
     print(bench.describe(driver), file=sys.stderr, flush=True)
     announce.start(f"listening on {server.address}")
     while True:

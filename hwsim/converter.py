@@ -7,9 +7,9 @@ import numpy as np
 from hwsim.draws import Floats
 
 RANGES_V = (1.0, 2.0, 5.0, 10.0)
-NOISE_V = 250e-6
+# Rms, as a share of the range: 250 µV on the widest.
+NOISE = 250e-6 / max(RANGES_V)
 TIMEBASE_HZ = 100e6
-_CODES = 2**15
 # The anti-alias filter reaches this many samples each way. It passes 0.35 of the rate, and is
 # 90 dB down from half of it.
 REACH = 20
@@ -17,23 +17,30 @@ _CUTOFF = 0.425
 _KAISER_BETA = 9.2
 
 
-def coerce_rate(rate_hz: float) -> float:
+def coerce_rate(rate_hz: float, timebase_hz: float = TIMEBASE_HZ) -> float:
     """The driver truncates the divisor of the timebase."""
     # The allowance keeps a rate that was read back from the driver as it is.
-    return TIMEBASE_HZ / int(TIMEBASE_HZ / rate_hz * (1 + 1e-12))
+    return timebase_hz / int(timebase_hz / rate_hz * (1 + 1e-12))
 
 
-def quantise(volts: Floats, range_v: float | Floats) -> Floats:
-    step_v = range_v / _CODES
-    codes: Floats = np.rint(volts / step_v).clip(-_CODES, _CODES - 1)
+def quantise(volts: Floats, range_v: float | Floats, bits: float | Floats = 16) -> Floats:
+    most = 2 ** (bits - 1)
+    step_v = range_v / most
+    codes: Floats = np.rint(volts / step_v).clip(-most, most - 1)
     return codes * step_v
 
 
-def digitise(volts: Floats, range_v: float | Floats, random: np.random.Generator) -> Floats:
-    """(channels, samples) with noise, in 16-bit steps, clipped at the range."""
+def digitise(
+    volts: Floats,
+    range_v: float | Floats,
+    random: np.random.Generator,
+    bits: float | Floats = 16,
+    noise: float | Floats = NOISE,
+) -> Floats:
+    """(channels, samples) with noise, in the converter's steps, clipped at the range."""
     # Drawn sample by sample, so that the noise does not depend on the size of the blocks.
-    noise = random.standard_normal(volts.shape[::-1]).T
-    return quantise(volts + noise * (NOISE_V / max(RANGES_V) * range_v), range_v)
+    draws = random.standard_normal(volts.shape[::-1]).T
+    return quantise(volts + draws * (noise * range_v), range_v, bits)
 
 
 def decimate(fine: Floats, factor: int) -> Floats:

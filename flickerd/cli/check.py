@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from flickerd.config.schema import Config, RecordingSection
     from flickerd.verify.wiring import PointSurvey
 
-_ROW = "  {:<6} {:<12} {:>12} {:>8} {:>10}  {}"
+_ROW = "  {:<6} {:<13} {:>12} {:>8} {:>10}  {}"
 
 
 def command(
@@ -61,7 +61,10 @@ def _warnings(config: "Config") -> Iterator[str]:
     for point in config.point:
         input_v = point.nominal_v * VOLTAGE_RATIO[point.connection]
         swell_v = math.sqrt(2) * input_v * point.events.swell_pct / 100
-        if any(swell_v > abs(c.scale) * config.card_of(point).range_v for c in point.v2 + point.v1):
+        card = config.card_of(point)
+        # A module's range is known only to the driver.
+        voltages = [c for c in point.v2 + point.v1 if c.device == card.device]
+        if any(swell_v > abs(c.scale) * card.range_v for c in voltages):
             yield (
                 f"{point.name}: a voltage would clip before it counts as a swell. Correct the "
                 "scale or nominal_v (line to neutral), or raise range_v."

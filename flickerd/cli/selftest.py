@@ -45,10 +45,9 @@ def command(
             raise InputError("--input and --output are on different cards. Name both on one.")
     case = selftest.choose(loaded.grid, table, at)
     seconds = case.settle_s + case.measure_s
-    source = f"{selftest.PEAK_OF_RANGE * card.range_v:g} V peak from {output}"
     say(
         f"Table {table}, {case.point}, {case.system.lamp_v} V lamp, {case.system.mains_hz} Hz: "
-        f"{source if output else 'an outside source'} to {input_}, for {seconds:g} s."
+        f"{output or 'an outside source'} to {input_}, for {seconds:g} s."
     )
     # Ending by an exception brings the output back to 0 V.
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -63,8 +62,8 @@ def command(
 def _locate(config: "Config", option: str, channel: str, kind: str) -> tuple["Card", str]:
     device, _, name = channel.strip().lstrip("/").lower().partition("/")
     for card in config.card:
-        if card.device.lower() == device and re.fullmatch(rf"{kind}[0-9]+", name):
-            return card, f"{card.device}/{name}"
+        if (spelt := card.spelling_of(device)) and re.fullmatch(rf"{kind}[0-9]+", name):
+            return card, f"{spelt}/{kind}{int(name[2:])}"
     raise InputError(
         f"{option} {channel!r} is not an analog {option[2:]} of a configured card. "
         f"Give one such as {config.card[0].device}/{kind}0."

@@ -95,12 +95,18 @@ def _spell_devices_alike(data: dict[str, Any]) -> None:
     names = (_text(card.get("device")) for card in _tables(data.get("card")))
     devices = {name.lower(): name for name in names}
 
+    def spelling(device: str) -> str:
+        module = re.fullmatch(r"(.+)mod([0-9]+)", device.lower())
+        if device.lower() not in devices and module and module[1] in devices:
+            return f"{devices[module[1]]}Mod{module[2]}"
+        return devices.get(device.lower(), device)
+
     def respell(name: Any) -> Any:
         if isinstance(name, list):
             return [respell(item) for item in name]
         if not isinstance(name, str):
             return name
-        return re.sub(r"[^/]+(?=/)", lambda m: devices.get(m[0].lower(), m[0]), name[:300])
+        return re.sub(r"[^/]+(?=/)", lambda m: spelling(m[0]), name[:300])
 
     for point in _tables(data.get("point")):
         for role in ("v1", "v2", "i"):

@@ -1,6 +1,7 @@
 """The schema of the configuration file. `load` reads a file into it."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -94,13 +95,21 @@ class Card(Section):
     sample_rate_hz: Number = Field(
         default=1920, ge=MIN_RATE_HZ, description="The rate that is metered"
     )
-    range_v: Annotated[Literal[1, 2, 5, 10], Numeric] = Field(
-        default=10, description="The input range, ±V"
+    range_v: Number = Field(
+        default=10, gt=0, le=1000, description="The input range, ±V, where the card has several"
+    )
+    buffer_s: Number = Field(
+        default=60, ge=2, le=3600, description="The longest stall that loses no samples"
     )
     oversample: Annotated[int, Field(ge=1, le=32), Numeric] = Field(
         default=1, description="The card runs this many times faster, and is filtered down"
     )
     tls: Tls | None = Field(default=None, description="Encrypts the link to the server")
+
+    def spelling_of(self, device: str) -> str | None:
+        """Our spelling of this card's name, or of one of its modules if it is a chassis."""
+        found = re.fullmatch(rf"{re.escape(self.device)}(?:Mod([0-9]+))?", device, re.IGNORECASE)
+        return found and self.device + (f"Mod{found[1]}" if found[1] else "")
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -461,10 +470,10 @@ class Config(Section):
     report: SiteDetails = Field(default=SiteDetails(), description="For the report's first page")
 
     def points_on(self, card: Card) -> tuple[Point, ...]:
-        return tuple(point for point in self.point if point.v2[0].device == card.device)
+        return tuple(point for point in self.point if self.card_of(point).device == card.device)
 
     def card_of(self, point: Point) -> Card:
-        return next(card for card in self.card if card.device == point.v2[0].device)
+        return _holders(point.v2[0], self.card)[0]
 
     def inputs_of(self, card: Card) -> list[str]:
         """The card's inputs in use, in the order of the rows of its blocks."""
@@ -486,11 +495,10 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _points_fit_their_cards(self) -> Self:
-        cards = {card.device: card for card in self.card}
         for index, point in enumerate(self.point):
             for role in ("v2", "i", "v1"):
                 for channel in getattr(point, role):
-                    if problem := _misfit(point, channel, cards):
+                    if problem := _misfit(point, channel, self.card):
                         raise Conflict(problem, "point", index, role)
         for index, card in enumerate(self.card):
             if not self.points_on(card):
@@ -498,15 +506,22 @@ class Config(Section):
         return self
 
 
-def _misfit(point: Point, channel: Channel, cards: dict[str, Card]) -> str | None:
-    if channel.device not in cards:
+def _holders(channel: Channel, cards: Sequence[Card]) -> list[Card]:
+    """A module that is configured as a card of its own comes before its chassis."""
+    found = [card for card in cards if card.spelling_of(channel.device) == channel.device]
+    return sorted(found, key=lambda card: card.device != channel.device)
+
+
+def _misfit(point: Point, channel: Channel, cards: Sequence[Card]) -> str | None:
+    if not (holders := _holders(channel, cards)):
         return (
-            f"{channel.channel} is on no configured card; use {' or '.join(cards)}, "
-            f'or add a [[card]] with device = "{channel.device}"'
+            f"{channel.channel} is on no configured card; "
+            f"use {' or '.join(card.device for card in cards)}, "
+            f'or add a [[card]] with device = "{re.sub("Mod[0-9]+$", "", channel.device)}"'
         )
-    if channel.device != point.v2[0].device:
+    if holders[0] != (card := _holders(point.v2[0], cards)[0]):
         return (
-            f"{channel.channel} is not on {point.v2[0].device} with the rest of the point; "
+            f"{channel.channel} is not on {card.device} with the rest of the point; "
             "cards do not sample in step, so wire the whole point to one"
         )
     return None

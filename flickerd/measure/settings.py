@@ -115,9 +115,19 @@ class MeterSettings:
 
     @classmethod
     def of_point(
-        cls, config: Config, point: Point, card: Card, rate_hz: float, curves: Mapping[str, Curve]
+        cls,
+        config: Config,
+        point: Point,
+        card: Card,
+        rate_hz: float,
+        curves: Mapping[str, Curve],
+        ranges: Mapping[str, float] | None = None,
     ) -> "MeterSettings":
-        """The settings of a configured point, whose card really samples at `rate_hz`."""
+        """The settings of a configured point, whose card really samples at `rate_hz`.
+
+        `ranges` holds each device's real range, once the driver has told it.
+        """
+        ranges = ranges or {channel.device: card.range_v for channel in point.channels}
         return cls(
             point=point.name,
             rate_hz=rate_hz,
@@ -138,7 +148,7 @@ class MeterSettings:
             background_pst=point.background_pst,
             limits=point.limits,
             events=point.events,
-            full_scale=tuple(abs(channel.scale) * card.range_v for channel in point.channels),
+            full_scale=tuple(abs(c.scale) * ranges[c.device] for c in point.channels),
             scales=tuple(channel.scale for channel in point.channels),
             delays_us=tuple(channel.delay_us for channel in point.channels),
             spectrum_parts=point.spectrum.parts,

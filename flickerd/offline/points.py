@@ -27,6 +27,8 @@ def _by_name(point: Point, file: Recording) -> tuple[int, ...] | None:
 
 def _by_number(point: Point, file: Recording) -> tuple[int, ...] | None:
     """A plain WAV file's channels, taken as the inputs ai0, ai1 and so on."""
+    if len({channel.device for channel in point.channels}) > 1:
+        return None
     numbers = tuple(int(re.findall(r"\d+", f"0 {c.channel}")[-1]) for c in point.channels)
     return None if file.info.has_channel_names or max(numbers) >= len(file.channels) else numbers
 

@@ -31,6 +31,7 @@ from flickerd.service.ipc.messages import (
 )
 from flickerd.service.ipc.pipe import MessagePipe
 from flickerd.service.system.backoff import Backoff
+from flickerd.sources.card.inputs import full_scales
 
 # The filters start in steady state, so a point that has settled once needs no more than this.
 RESUME_SETTLE_S = 5.0
@@ -58,6 +59,7 @@ class PointRunner:
         self._has_settled = point.name in job.settled
         self._meter: Meter | None = None
         self._rate_hz = self._settle_s = self._queued_s = 0.0
+        self._ranges: dict[str, float] = {}
         self._backoff = Backoff(RETRY_POINT_S)
         self._announcements = Announcements(point.name)
 
@@ -73,7 +75,9 @@ class PointRunner:
     def _push(self, message: Samples, topics: frozenset[str]) -> list[Record]:
         if self._backoff.remaining_s:
             return []
-        if not self._meter or message.rate_hz != self._rate_hz:
+        ranges = full_scales(message.hardware)
+        if not self._meter or (message.rate_hz, ranges) != (self._rate_hz, self._ranges):
+            self._ranges = ranges
             self._meter = self._start(message.rate_hz)
         meter, block = self._meter, message.block
         self._queued_s = (time.monotonic_ns() - message.read_at_steady_ns) / NS
@@ -96,8 +100,9 @@ class PointRunner:
         return Meter(self._new_settings("start"), state)
 
     def _new_settings(self, reason: str) -> MeterSettings:
-        of_point = MeterSettings.of_point
-        settings = of_point(self._config, self._point, self._card, self._rate_hz, self._curves)
+        settings = MeterSettings.of_point(
+            self._config, self._point, self._card, self._rate_hz, self._curves, self._ranges
+        )
         recorded = in_force(settings, [channel.channel for channel in self._point.channels])
         daily = self._config.store.retention_days is not None
         self._announcements.settings(recorded, reason, daily=daily)

@@ -18,7 +18,7 @@ from flickerd.measure.meter import Meter
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Event, EventKind, Live, Record
 from flickerd.sources.card.lock import card_lock
-from flickerd.sources.card.player import playing
+from flickerd.sources.card.player import OUTPUT_RANGE_V, playing
 from flickerd.sources.card.reader import CardReader
 from flickerd.verify.cases import TABLES, Case
 from flickerd.verify.qualify import Read, Result, play, settings_of
@@ -63,16 +63,21 @@ def run(
     card: Card, case: Case, input_: str, output: str | None, progress: Callable[[float], None]
 ) -> Outcome:
     """With no `output`, something else must play the point. `progress` is told the seconds read."""
-    peak_v = PEAK_OF_RANGE * card.range_v
-
-    def waveform(first: int, count: int, rate_hz: float) -> Floats:
-        return peak_v * case.signal(first, count, rate_hz)
-
     with ExitStack() as stack:
         stack.enter_context(card_lock(card))
-        player = stack.enter_context(playing(card, output, waveform)) if output else None
+        # The input comes first, so that nothing is driven on a card that is in use.
         reader = stack.enter_context(closing(CardReader(card, [input_])))
-        reader.open()
+        reader.reserve()
+        (hardware,) = reader.hardware
+        if hardware.unit != "V":
+            raise InputError(f"{input_} measures current. Give a voltage input with --input.")
+        peak_v = PEAK_OF_RANGE * min(hardware.full_scale, OUTPUT_RANGE_V if output else math.inf)
+
+        def waveform(first: int, count: int, rate_hz: float) -> Floats:
+            return peak_v * case.signal(first, count, rate_hz)
+
+        player = stack.enter_context(playing(card, reader, output, waveform)) if output else None
+        reader.start()
 
         def readings() -> Iterator[Read]:
             while True:
@@ -89,7 +94,7 @@ def run(
             rate_hz=rate_hz,
             oversample=card.oversample,
             nominal_v=peak_v / math.sqrt(2),
-            full_scale=(card.range_v,),
+            full_scale=(hardware.full_scale,),
         )
         opening: list[Read] = []
         while sum(samples.size for samples, _ in opening) < rate_hz:

@@ -1,25 +1,53 @@
-"""One USB-6356: its place in signal time, and the voltages on its terminals."""
+"""One card or chassis: its place in signal time, and the voltages on its terminals."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from hwsim.daq.clock import Crystal, Pace
+from hwsim.daq.clock import Crystal, Pace, SimulatedClock
 from hwsim.daq.codes import Code, DriverError
 from hwsim.daq.faults import Schedule
 from hwsim.daq.generation import Generation
-from hwsim.daq.inputs import Inputs, Instants
+from hwsim.daq.inputs import ChassisInputs, Inputs, Instants
+from hwsim.daq.models import CHASSIS, INPUTS, MODULES, USB_6356, Model, Quirks
 from hwsim.draws import Floats
 
-OUTPUTS = 2
 _OVERDRIVE = 4
 # While one of these faults lasts, no task can start.
 _REFUSALS = {
     "unplug": Code.DEVICE_CANNOT_BE_ACCESSED,
     "usb": Code.USB_TRANSFER_WAS_ABORTED,
     "reserved": Code.RESOURCE_IS_RESERVED,
+    "hardware": Code.HARDWARE_FAILED,
 }
+
+
+@dataclass
+class TaskChannel:
+    name: str
+    physical: str
+    side: str
+    number: int
+    model: Model
+    low_v: float = -1
+    high_v: float = 1
+
+    @property
+    def range_v(self) -> float:
+        """The smallest range that holds the limits."""
+        if not self.low_v < self.high_v:
+            raise DriverError(Code.MINIMUM_IS_NOT_BELOW_MAXIMUM, f"Channel: {self.name}")
+        ranges_v = self.model.ranges[self.side]
+        for range_v in ranges_v:
+            if range_v >= max(self.high_v, -self.low_v):
+                return range_v
+        raise DriverError(
+            Code.VALUE_IS_NOT_SUPPORTED,
+            f"Property: DAQmx_{self.side.upper()}_Max\nRequested: {self.low_v} to {self.high_v}\n"
+            f"Possible: within ±{ranges_v[-1]}\nChannel: {self.name}",
+        )
 
 
 class SimulatedCard:
@@ -30,15 +58,28 @@ class SimulatedCard:
         pace: Pace,
         faults: Schedule,
         clock_ppm: float,
-        loopback: Mapping[int, int],
+        quirks: Quirks,
         seed: int,
     ) -> None:
-        """`loopback` gives, for an input, the output that is wired to it."""
         self.name = name
         self.inputs = inputs
         self.pace = pace
         self.faults = faults
-        self.loopback = loopback
+        self.quirks = quirks
+        # For an input, the output that is wired to it.
+        self.loopback: dict[int, int] = {}
+        self.devices: Mapping[str, Model] = {name: USB_6356}
+        if isinstance(inputs, ChassisInputs):
+            modules = {f"{name}Mod{slot + 1}": model for slot, model in enumerate(MODULES)}
+            self.devices = {**modules, name: CHASSIS}
+        self.terminals = [
+            TaskChannel("", f"{device}/{side}{k}", side, INPUTS * slot + k, model)
+            for slot, (device, model) in enumerate(self.devices.items())
+            for side, count in model.terminals.items()
+            for k in range(count)
+        ]
+        # Starts the output task that waits for the inputs' sample clock.
+        self.follower: Callable[[SimulatedClock], None] | None = None
         self.random = np.random.default_rng([seed, *name.encode()])
         changes = [(fault.at_s, fault.amount) for fault in faults.faults if fault.kind == "clock"]
         self.crystal = Crystal(clock_ppm, changes)
@@ -77,6 +118,9 @@ class SimulatedCard:
         start_s = math.ceil(self.now_s * hz - 1e-6) / hz
         self.pace.begin()
         return start_s
+
+    def terminal(self, physical: str) -> TaskChannel | None:
+        return next((t for t in self.terminals if t.physical.lower() == physical.lower()), None)
 
     def check_present(self) -> None:
         if "unplug" in self.faults:

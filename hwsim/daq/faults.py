@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from enum import StrEnum
 
 from flickerd.errors import InputError
 
@@ -20,9 +21,12 @@ KINDS: dict[str, str | None] = {
     "leftover": None,
     "unplug": WALL,
     "hang": WALL,
+    "disconnect": WALL,
     "usb": WALL,
+    "hardware": WALL,
     "reserved": WALL,
     "restart": WALL,
+    "no-driver": WALL,
     "stop-error": WALL,
     "close-error": WALL,
     "clip": SIGNAL,
@@ -33,6 +37,14 @@ _IN_THE_SAMPLES = ("drop", "lost", "clip", "clock")
 LARGEST_PPM = 100_000
 _NUMBER = r"\d+(?:\.\d*)?"
 _SPEC = re.compile(rf"([a-z-]+)@({_NUMBER})(?:\+?(-{_NUMBER})|\+({_NUMBER}))?(?::(\w+))?")
+
+
+class WhenFull(StrEnum):
+    """What follows when the driver's buffer is full of unread samples."""
+
+    ERROR = "error"
+    FIFO = "fifo"
+    STOP = "stop"
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What is wired to a card's inputs: a circuit through its transducers, or a recording."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Protocol
@@ -9,10 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from flickerd.errors import InputError
+from hwsim.catalog import AnyScenario
 from hwsim.circuit import Circuit
+from hwsim.daq.models import INPUTS, MODULES
 from hwsim.draws import Floats, Integers
 
-INPUTS = 8
+# A chassis takes a voltage transformer's output as it is; a card takes it through this divider.
+_DIVIDER = 25
 _TAPS = 32
 _FRACTIONS = 2**13
 _PIECE = 2048
@@ -26,6 +29,7 @@ class Instants:
     ticks: Integers
     start_s: float
     asked_hz: float
+    rate_hz: float
 
 
 class Inputs(Protocol):
@@ -39,18 +43,51 @@ class Inputs(Protocol):
 
 
 class CircuitInputs:
-    def __init__(self, circuit: Circuit, wiring: Mapping[str, str]) -> None:
+    def __init__(self, circuit: Circuit, wiring: Mapping[str, str], gain: float = 1) -> None:
         self._circuit = circuit
         self._signals = {int(name.removeprefix("ai")): signal for name, signal in wiring.items()}
+        self._scales = {k: circuit.scale(signal) / gain for k, signal in self._signals.items()}
         self.cycle_hz = circuit.scenario.mains_hz + circuit.scenario.source.offset_hz
         self.wiring = {
-            k: f"{signal}, scale {circuit.scale(signal):g}" for k, signal in self._signals.items()
+            k: f"{signal}, scale {self._scales[k]:g}" for k, signal in self._signals.items()
         }
 
     def volts(self, inputs: list[int], instants: Instants) -> Floats:
-        signals = [self._signals[k] for k in inputs]
-        scales: Floats = np.array([[self._circuit.scale(signal)] for signal in signals])
-        return self._circuit.at(instants.times_s, signals) / scales
+        scales: Floats = np.array([[self._scales[k]] for k in inputs])
+        return self._circuit.at(instants.times_s, [self._signals[k] for k in inputs]) / scales
+
+
+class ChassisInputs:
+    """A card's signals, dealt in their order to the modules that measure their quantity."""
+
+    def __init__(self, scenario: AnyScenario, wiring: Mapping[str, str]) -> None:
+        waiting = [wiring[name] for name in sorted(wiring)]
+        # A circuit each, since the modules look at different times.
+        self._modules: list[CircuitInputs] = []
+        for model in MODULES:
+            current = model.measures_current
+            fitting = [name for name in waiting if (scenario.terms(name)[0][1] >= 2) == current]
+            wired = {f"ai{k}": n for k, n in enumerate(fitting[: model.terminals.get("ai", 0)])}
+            self._modules.append(
+                CircuitInputs(Circuit(scenario), wired, 1 if current else _DIVIDER)
+            )
+            for name in wired.values():
+                waiting.remove(name)
+        self.cycle_hz = self._modules[0].cycle_hz
+        self.wiring = {
+            INPUTS * slot + k: what
+            for slot, module in enumerate(self._modules)
+            for k, what in module.wiring.items()
+        }
+
+    def volts(self, inputs: list[int], instants: Instants) -> Floats:
+        volts = np.empty((len(inputs), len(instants.ticks)))
+        for slot in {k // INPUTS for k in inputs}:
+            rows = [row for row, k in enumerate(inputs) if k // INPUTS == slot]
+            times_s = instants.times_s - MODULES[slot].delay_samples / instants.rate_hz
+            lines = [inputs[row] % INPUTS for row in rows]
+            volts[rows] = self._modules[slot].volts(lines, replace(instants, times_s=times_s))
+        return volts
 
 
 class Replay:

@@ -10,12 +10,14 @@ from hwsim.circuit import Circuit
 from hwsim.daq.card import SimulatedCard
 from hwsim.daq.clock import Pace
 from hwsim.daq.faults import LARGEST_PPM, Schedule, parse
-from hwsim.daq.inputs import CircuitInputs, Inputs, Replay
+from hwsim.daq.inputs import ChassisInputs, CircuitInputs, Inputs, Replay
+from hwsim.daq.models import Quirks
 from hwsim.rpc.driver import Driver
 from hwsim.scenario import DEVICE_NAME
 
 _FASTEST = 1e6
-_WIRE = re.compile(r"(?:(\w+)/)?ao([01]):(?:\1/)?ai([0-7])")
+_WIRE = re.compile(r"(?:(\w+)/)?(ao\d):(?:(\w+)/)?(ai\d)")
+_USUAL = Quirks()
 
 
 def assemble(
@@ -26,23 +28,25 @@ def assemble(
     clock_ppm: float = 0,
     loopback: Sequence[str] = (),
     devices: Sequence[str] = (),
+    chassis: bool = False,
+    quirks: Quirks = _USUAL,
     announce: Callable[[str], None] = print,
 ) -> Driver:
     """`signal` is a scenario, or a file to replay."""
     if not abs(clock_ppm) <= LARGEST_PPM:
         raise InputError(f"--clock-ppm {clock_ppm:g}: give an error within ±{LARGEST_PPM}")
     pace, parsed = Pace(_speed(speed)), [parse(spec) for spec in faults]
-    inputs = _renamed(_inputs(signal), devices)
-    wires = [_wire(spec, next(iter(inputs))) for spec in loopback]
-    for device in [fault.device for fault in parsed] + [wire[0] for wire in wires]:
+    inputs = _renamed(_inputs(signal, chassis), devices)
+    for device in (fault.device for fault in parsed):
         if device and device.lower() not in map(str.lower, inputs):
             raise InputError(f"there is no card {device}; use one of {', '.join(inputs)}")
     seed = signal.seed if isinstance(signal, AnyScenario) else 0
-    cards = []
-    for name, connected in inputs.items():
-        looped = {ai: ao for device, ao, ai in wires if device.lower() == name.lower()}
-        schedule = Schedule(name, parsed, announce)
-        cards.append(SimulatedCard(name, connected, pace, schedule, clock_ppm, looped, seed))
+    cards = [
+        SimulatedCard(name, wired, pace, Schedule(name, parsed, announce), clock_ppm, quirks, seed)
+        for name, wired in inputs.items()
+    ]
+    for spec in loopback:
+        _wire(spec, cards)
     return Driver(cards)
 
 
@@ -50,17 +54,22 @@ def describe(driver: Driver) -> str:
     """A line for each input that has something on it."""
     lines = []
     for card in driver.cards:
-        looped = {k: f"{card.name}/ao{output}" for k, output in card.loopback.items()}
+        names = {(each.side, each.number): each.physical for each in card.terminals}
+        looped = {k: names["ao", output] for k, output in card.loopback.items()}
         wiring = sorted((card.inputs.wiring | looped).items())
-        lines += [f"{card.name}/ai{k}: {what}" for k, what in wiring]
+        lines += [f"{names['ai', k]}: {what}" for k, what in wiring]
     return "\n".join(lines)
 
 
-def _inputs(signal: AnyScenario | Path) -> dict[str, Inputs]:
+def _inputs(signal: AnyScenario | Path, chassis: bool) -> dict[str, Inputs]:
     if isinstance(signal, Path):
+        if chassis:
+            raise InputError("--chassis needs a scenario; leave out --replay")
         return {"Dev1": Replay(signal)}
     # A circuit each, since cards that are read at different paces need different frames.
     wirings = Circuit(signal).wiring.items()
+    if chassis:
+        return {f"cDAQ{k}": ChassisInputs(signal, w) for k, (_, w) in enumerate(wirings, 1)}
     return {device: CircuitInputs(Circuit(signal), wiring) for device, wiring in wirings}
 
 
@@ -87,10 +96,15 @@ def _speed(text: str) -> float:
     raise InputError(f"--speed {text}: give max, or a number above 0 and up to {_FASTEST:.0f}")
 
 
-def _wire(spec: str, first_device: str) -> tuple[str, int, int]:
-    if not (match := _WIRE.fullmatch(spec)):
-        raise InputError(
-            f"--loopback {spec}: name ao0 or ao1 and an input of the same card, "
-            "as in ao0:ai7 or Dev2/ao0:ai7"
-        )
-    return match[1] or first_device, int(match[2]), int(match[3])
+def _wire(spec: str, cards: Sequence[SimulatedCard]) -> None:
+    if match := _WIRE.fullmatch(spec):
+        device = match[1] or cards[0].name
+        for card in cards:
+            output = card.terminal(f"{device}/{match[2]}")
+            if output and (input_ := card.terminal(f"{match[3] or device}/{match[4]}")):
+                card.loopback[input_.number] = output.number
+                return
+    raise InputError(
+        f"--loopback {spec}: name an output and an input of the same card, "
+        "as in ao0:ai7, Dev2/ao0:ai7 or cDAQ1Mod4/ao0:cDAQ1Mod3/ai0"
+    )

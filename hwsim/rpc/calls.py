@@ -1,6 +1,7 @@
 """The NI-DAQmx calls that the simulator answers. Each returns the fields of its response."""
 
 import re
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ Handler = Callable[[RpcCall, Any], Fields | None]
 
 SERVICE = nidaqmx_pb2.DESCRIPTOR.services_by_name["NiDAQmx"]
 _PROPERTY_CALL = re.compile(
-    r"(Get|Set|Reset)(SystemInfo|Device|Chan|Task|Timing|Read|Write|Buffer)Attribute"
+    r"(Get|Set|Reset)(SystemInfo|Device|PhysicalChan|Chan|Task|Timing|Read|Write|Buffer)Attribute"
     r"(Bool|Double|Int32|UInt32|UInt64|String|DoubleArray|Int32Array|)"
 )
 _PROPERTY_NAMES = {
@@ -55,7 +56,11 @@ def _get_property(scope: str, call: RpcCall, request: Any) -> Any:
     if scope == "SystemInfo":
         return properties.look_up(properties.of_system(call.driver), name)
     if scope == "Device":
-        return properties.look_up(properties.of_device(call.driver.card(request.device_name)), name)
+        card = call.driver.card(request.device_name)
+        return properties.look_up(properties.of_device(card, request.device_name), name)
+    if scope == "PhysicalChan":
+        _, terminal = call.driver.terminal(request.physical_channel)
+        return properties.look_up(properties.of_terminal(terminal), name)
     task = call.task(request.task.name)
     if scope == "Chan":
         channel = properties.channels_named(task, request.channel)[0]
@@ -84,27 +89,36 @@ def _create_task(call: RpcCall, request: Any) -> Fields:
     return {"task": {"name": task.name}, "new_session_initialized": is_new}
 
 
-def _create_channels(side: str, call: RpcCall, task: Task, request: Any) -> None:
-    allowed = (ni.TerminalConfiguration.DEFAULT.value, ni.TerminalConfiguration.DIFF.value)
-    if side == "ai" and _enum(request, "terminal_config") not in allowed:
-        raise DriverError(Code.VALUE_IS_NOT_SUPPORTED, "Property: DAQmx_AI_TermCfg\nPossible: Diff")
-    if _enum(request, "units") != ni.VoltageUnits.VOLTS.value:
-        raise DriverError(Code.VALUE_IS_NOT_SUPPORTED, "Property: Voltage_Units\nPossible: Volts")
+def _create_channels(
+    side: str, unit: ni.VoltageUnits | ni.CurrentUnits, call: RpcCall, task: Task, request: Any
+) -> None:
+    if _enum(request, "units") != unit.value:
+        raise DriverError(Code.VALUE_IS_NOT_SUPPORTED, f"Property: Units\nPossible: {unit.name}")
     names = request.name_to_assign_to_channel
-    call.driver.add_channels(
-        task, side, request.physical_channel, names, request.min_val, request.max_val
+    card, channels = call.driver.channels(
+        side, request.physical_channel, names, request.min_val, request.max_val
     )
+    for model in (channel.model for channel in channels if side == "ai"):
+        if model.measures_current != (unit == ni.CurrentUnits.AMPS):
+            raise DriverError(Code.CHANNEL_CANNOT_MEASURE_THIS_QUANTITY)
+        allowed = (ni.TerminalConfiguration.DEFAULT.value, model.wiring.value)
+        if _enum(request, "terminal_config") not in allowed:
+            detail = f"Property: DAQmx_AI_TermCfg\nPossible: {model.wiring.name}"
+            raise DriverError(Code.VALUE_IS_NOT_SUPPORTED, detail)
+    task.add(card, channels)
 
 
 def _configure_clock(_: RpcCall, task: Task, request: Any) -> None:
     if task.card is None:
         raise DriverError(Code.TASK_HAS_NO_CHANNELS)
-    if request.source not in ("", "OnboardClock"):
+    shared = [properties.clock_terminal(task.card, "ai")] if task.side == "ao" else []
+    if request.source not in ("", "OnboardClock", *shared):
         detail = "Property: DAQmx_SampClk_Src\nPossible: OnboardClock"
         raise DriverError(Code.VALUE_IS_NOT_SUPPORTED, detail)
     for name, value in {
         "SAMP_TIMING_TYPE": ni.SampleTimingType.SAMPLE_CLOCK.value,
         "SAMP_CLK_RATE": request.rate,
+        "SAMP_CLK_SRC": request.source or None,
         "SAMP_CLK_ACTIVE_EDGE": _enum(request, "active_edge"),
         "SAMP_QUANT_SAMP_MODE": _enum(request, "sample_mode"),
         "SAMP_QUANT_SAMP_PER_CHAN": request.samps_per_chan,
@@ -113,9 +127,15 @@ def _configure_clock(_: RpcCall, task: Task, request: Any) -> None:
 
 
 def _report(task: Task, fault: str) -> None:
-    """The call has done its work, and fails all the same."""
     if task.card and fault in task.card.faults:
         raise DriverError(Code.USB_TRANSFER_WAS_ABORTED, f"Task Name: {task.name}")
+
+
+def _start(call: RpcCall, task: Task, _: Any) -> None:
+    until_s = time.monotonic() + task.verify().quirks.start_s
+    while (left_s := until_s - time.monotonic()) > 0:
+        call.pause(left_s)
+    call.task(task.name).start()
 
 
 def _stop(_: RpcCall, task: Task, __: Any) -> None:
@@ -124,14 +144,16 @@ def _stop(_: RpcCall, task: Task, __: Any) -> None:
 
 
 def _clear(call: RpcCall, task: Task, _: Any) -> None:
-    call.driver.clear(task)
+    """NI's server forgets the session before it asks the driver, which may then fail."""
+    call.driver.end_session(task)
     _report(task, "close-error")
+    call.driver.clear(task)
 
 
 def _control(call: RpcCall, task: Task, request: Any) -> None:
     action, mode = _enum(request, "action"), ni.TaskMode
     if action == mode.TASK_START.value:
-        task.start()
+        _start(call, task, request)
     elif action == mode.TASK_STOP.value:
         _stop(call, task, request)
     elif action in (mode.TASK_RESERVE.value, mode.TASK_COMMIT.value):
@@ -199,7 +221,7 @@ def _write_scalar(call: RpcCall, task: Task, request: Any) -> None:
 def _reset_device(call: RpcCall, request: Any) -> None:
     card = call.driver.card(request.device_name)
     card.check_present()
-    for task in call.driver.tasks.values():
+    for task in (call.driver.tasks | call.driver.stranded).values():
         if task.card is card:
             was_running = task.is_running
             task.stop(release=True)
@@ -212,10 +234,11 @@ def _error_string(_: RpcCall, request: Any) -> Fields:
 
 _HANDLERS: dict[str, Handler] = {
     "CreateTask": _create_task,
-    "CreateAIVoltageChan": _on_task(partial(_create_channels, "ai")),
-    "CreateAOVoltageChan": _on_task(partial(_create_channels, "ao")),
+    "CreateAIVoltageChan": _on_task(partial(_create_channels, "ai", ni.VoltageUnits.VOLTS)),
+    "CreateAICurrentChan": _on_task(partial(_create_channels, "ai", ni.CurrentUnits.AMPS)),
+    "CreateAOVoltageChan": _on_task(partial(_create_channels, "ao", ni.VoltageUnits.VOLTS)),
     "CfgSampClkTiming": _on_task(_configure_clock),
-    "StartTask": _on_task(lambda _, task, __: task.start()),
+    "StartTask": _on_task(_start),
     "StopTask": _on_task(_stop),
     "ClearTask": _on_task(_clear),
     "TaskControl": _on_task(_control),

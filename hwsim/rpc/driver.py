@@ -9,18 +9,17 @@ import re
 import threading
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import grpc
 from nidaqmx import SessionInitializationBehavior as Behavior
 from nidaqmx.errors import DaqError
 from nidaqmx.utils import unflatten_channel_string
 
-from hwsim.daq.card import OUTPUTS, SimulatedCard
+from hwsim.daq.card import SimulatedCard, TaskChannel
 from hwsim.daq.codes import Code, DriverError, ServerError
-from hwsim.daq.inputs import INPUTS
-from hwsim.rpc.task import Task, TaskChannel
+from hwsim.rpc.task import Task
 
-TERMINALS = {"ai": INPUTS, "ao": OUTPUTS}
 # What a running task reports once the fault has struck.
 _FAILURES = {
     "overflow": Code.BUFFER_OVERFLOWED,
@@ -28,6 +27,7 @@ _FAILURES = {
     "unplug": Code.DEVICE_WAS_REMOVED_OR_TASK_WAS_ABORTED,
     "usb": Code.USB_TRANSFER_WAS_ABORTED,
     "reserved": Code.RESOURCE_IS_RESERVED,
+    "hardware": Code.HARDWARE_FAILED,
 }
 # How soon a waiting call sees that its client has gone.
 _LONGEST_WAIT_S = 0.25
@@ -37,8 +37,10 @@ class Driver:
     def __init__(self, cards: Sequence[SimulatedCard]) -> None:
         self.cards = cards
         self.tasks: dict[str, Task] = {}
+        # Tasks that the driver failed to clear. They have no session, and keep their names.
+        self.stranded: dict[str, Task] = {}
         self.changed = threading.Condition()
-        self.has_been_called = False
+        self.has_been_called = self.is_closed = False
         self._unnamed = itertools.count()
 
     def in_force(self, kind: str) -> bool:
@@ -50,25 +52,26 @@ class Driver:
             if card.faults.is_over or not self.has_been_called:
                 continue
             for fault in card.faults.advance(card.now_s):
-                for task in list(self.tasks.values()):
-                    if fault.kind == "restart":
+                for task in [*self.tasks.values(), *self.stranded.values()]:
+                    if fault.kind in ("restart", "no-driver"):
                         self.clear(task)
                     elif task.card is card:
                         _strike(task, fault.kind)
                 self.changed.notify_all()
 
     def card(self, name: str) -> SimulatedCard:
+        """The card of this name, or the chassis that holds the module of this name."""
         for card in self.cards:
-            if card.name.lower() == name.lower():
+            if name.lower() in map(str.lower, card.devices):
                 return card
-        known = ", ".join(card.name for card in self.cards)
+        known = ", ".join(device for card in self.cards for device in card.devices)
         raise DriverError(
             Code.DEVICE_IS_UNKNOWN, f"Device Specified: {name}\nSuggested Device(s): {known}"
         )
 
     def create(self, name: str, behavior: int) -> tuple[Task, bool]:
         """Also says whether the task is new. A task lasts until it is cleared."""
-        if name:
+        if name and name not in self.stranded:
             self._plant_leftover(name)
         if name in self.tasks:
             if behavior == Behavior.INITIALIZE_SERVER_SESSION:
@@ -79,19 +82,33 @@ class Driver:
         if behavior == Behavior.ATTACH_TO_SERVER_SESSION:
             message = f"There is no session named '{name}' to attach to."
             raise ServerError(grpc.StatusCode.FAILED_PRECONDITION, message)
+        if name in self.stranded:
+            raise DriverError(Code.TASK_NAME_IS_TAKEN, f"Task Name: {name}")
         task = Task(name or f"_unnamedTask<{next(self._unnamed):X}>")
         self.tasks[task.name] = task
         return task, True
 
     def clear(self, task: Task) -> None:
-        if task.card and task.card.holders.get("ai") == task.name:
-            task.card.faults.end("leftover")
+        self.end_session(task)
         task.stop(release=True)
-        del self.tasks[task.name]
+        del self.stranded[task.name]
 
-    def add_channels(
-        self, task: Task, side: str, physical: str, names: str, low_v: float, high_v: float
-    ) -> None:
+    def end_session(self, task: Task) -> None:
+        if task.card and task.side == "ai":
+            task.card.faults.end("leftover")
+        self.tasks.pop(task.name, None)
+        self.stranded[task.name] = task
+
+    def terminal(self, physical: str) -> tuple[SimulatedCard, TaskChannel]:
+        card = self.card(physical.lstrip("/").partition("/")[0])
+        card.check_present()
+        if terminal := card.terminal(physical.lstrip("/")):
+            return card, terminal
+        raise DriverError(Code.CHANNEL_DOES_NOT_EXIST, f"Physical Channel Name: {physical}")
+
+    def channels(
+        self, side: str, physical: str, names: str, low_v: float, high_v: float
+    ) -> tuple[SimulatedCard, list[TaskChannel]]:
         terminals, given = expand(physical), expand(names)
         if len(given) == 1 < len(terminals):
             given = [f"{given[0]}{k}" for k in range(len(terminals))]
@@ -99,26 +116,21 @@ class Driver:
         for terminal, name in itertools.zip_longest(
             terminals or [physical], given[: len(terminals)]
         ):
-            device, _, line = terminal.lstrip("/").partition("/")
-            card = self.card(device)
-            card.check_present()
-            if line.lower() not in (f"{side}{k}" for k in range(TERMINALS[side])):
+            card, each = self.terminal(terminal)
+            if each.side != side:
                 raise DriverError(Code.CHANNEL_DOES_NOT_EXIST, f"Physical Channel Name: {terminal}")
-            full = f"{card.name}/{line.lower()}"
-            found.append(
-                (card, TaskChannel(name or full, full, side, int(line[2:]), low_v, high_v))
-            )
+            channel = replace(each, name=name or each.physical, low_v=low_v, high_v=high_v)
+            found.append((card, channel))
         if len({card for card, _ in found}) > 1:
             raise DriverError(Code.TASK_CANNOT_SPAN_DEVICES)
-        task.add(found[0][0], [channel for _, channel in found])
+        return found[0][0], [channel for _, channel in found]
 
     def _plant_leftover(self, name: str) -> None:
         """With no task to orphan, the fault leaves one under the next name that a client uses."""
         for card in self.cards:
             if "leftover" in card.faults and "ai" not in card.holders and name not in self.tasks:
                 task = self.tasks[name] = Task(name)
-                terminal = f"{card.name}/ai0"
-                task.add(card, [TaskChannel(terminal, terminal, "ai", 0, -10, 10)])
+                task.add(card, [replace(card.terminals[0], name=card.terminals[0].physical)])
                 task.is_committed = True
                 card.holders["ai"] = name
 
@@ -144,7 +156,7 @@ class RpcCall:
             raise DriverError(Code.TASK_DOES_NOT_EXIST)
         return task
 
-    def enter(self) -> None:
+    def enter(self, method: str) -> None:
         self.driver.has_been_called = True
         self.driver.poll()
         while self._is_hung(None):
@@ -152,6 +164,17 @@ class RpcCall:
             self.driver.poll()
         if self.driver.in_force("restart"):
             raise ServerError(grpc.StatusCode.UNAVAILABLE, "The server is shutting down.")
+        if self.driver.in_force("no-driver"):
+            raise ServerError(grpc.StatusCode.NOT_FOUND, f"Could not find DAQmx{method}.")
+        self.check_connection()
+
+    def check_connection(self) -> None:
+        if self.driver.in_force("disconnect"):
+            raise ServerError(grpc.StatusCode.UNAVAILABLE, "The connection was lost.")
+
+    def go_on_alone(self) -> None:
+        """From here on the call does its work, whether or not its client waits for the reply."""
+        self._is_wanted = lambda: not self.driver.is_closed
 
     def pause(self, seconds: float) -> None:
         self.driver.changed.wait(min(seconds, _LONGEST_WAIT_S))

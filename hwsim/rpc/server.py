@@ -22,7 +22,6 @@ from hwsim.daq.codes import DriverError, ServerError
 from hwsim.rpc import calls
 from hwsim.rpc.driver import Driver, RpcCall
 
-HOST = "127.0.0.1"
 _THREADS = 64
 _FAULT_POLL_S = 0.02
 _OPTIONS = [("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", 2**28)]
@@ -57,10 +56,15 @@ class ServerTls:
 
 
 class Server:
-    """Listens from its creation until `close`, except during a restart fault."""
+    """Listens from its creation until `close`, except during a restart or disconnect fault."""
 
-    def __init__(self, driver: Driver, port: int = 0, tls: ServerTls | None = None) -> None:
+    def __init__(
+        self, driver: Driver, port: int = 0, tls: ServerTls | None = None, *, ipv6: bool = False
+    ) -> None:
         self.port = port
+        self._host, self._family = (
+            ("[::1]", socket.AF_INET6) if ipv6 else ("127.0.0.1", socket.AF_INET)
+        )
         self._driver = driver
         self._credentials = tls.credentials() if tls else None
         self._pool = ThreadPoolExecutor(_THREADS)
@@ -71,9 +75,10 @@ class Server:
 
     @property
     def address(self) -> str:
-        return f"{HOST}:{self.port}"
+        return f"{self._host}:{self.port}"
 
     def close(self) -> None:
+        self._driver.is_closed = True
         self._closing.set()
         self._watcher.join()
         self._stop_listening()
@@ -83,7 +88,7 @@ class Server:
         server = grpc.server(self._pool, [self._handlers()], options=_OPTIONS)
         try:
             # gRPC logs a failure at length, and does not raise its cause.
-            socket.create_server((HOST, self.port)).close()
+            socket.create_server((self._host.strip("[]"), self.port), family=self._family).close()
             if self._credentials:
                 self.port = server.add_secure_port(self.address, self._credentials)
             else:
@@ -111,7 +116,7 @@ class Server:
                 driver.poll()
                 if was_hung:
                     driver.changed.notify_all()
-                is_down = driver.in_force("restart")
+                is_down = driver.in_force("restart") or driver.in_force("disconnect")
                 is_over = all(card.faults.is_over for card in driver.cards)
             if is_down:
                 self._stop_listening()
@@ -138,10 +143,11 @@ class Server:
         call = RpcCall(self._driver, context.is_active)
         try:
             with self._driver.changed:
-                call.enter()
+                call.enter(method.name)
                 fields = handler(call, request) or {}
                 if not method.name.startswith("Get"):
                     self._driver.changed.notify_all()
+                call.check_connection()
             return _encode(method.output_type, fields)
         except DriverError as error:
             metadata = [("ni-error", str(error.code.value))]

@@ -1,51 +1,25 @@
 """A DAQmx task: its channels, its settings and its life from creation to stop."""
 
 import math
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from nidaqmx.constants import AcquisitionType, RegenerationMode, SampleTimingType
 
-from hwsim.converter import RANGES_V, coerce_rate
+from hwsim.converter import coerce_rate
 from hwsim.daq.acquisition import SimulatedAcquisition
-from hwsim.daq.card import SimulatedCard
+from hwsim.daq.card import SimulatedCard, TaskChannel
 from hwsim.daq.clock import SimulatedClock
 from hwsim.daq.codes import Code, DriverError
 from hwsim.daq.generation import Generation
+from hwsim.daq.models import DELTA_SIGMA_DIVISORS, DELTA_SIGMA_HZ
 from hwsim.draws import Floats
 
-SIDE_RANGES_V = {"ai": RANGES_V, "ao": (5.0, 10.0)}
-FASTEST_HZ = {"ai": 1.25e6, "ao": 100e6 / 30}
 SLOWEST_HZ = 100e6 / 2**32
 # (up to this rate, this many samples): the driver's choice for a continuous input.
 _DEFAULT_BUFFERS = ((100, 1000), (10_000, 10_000), (1e6, 100_000), (math.inf, 1_000_000))
 _ON_DEMAND_HZ = 10_000
-
-
-@dataclass
-class TaskChannel:
-    name: str
-    physical: str
-    side: str
-    number: int
-    low_v: float
-    high_v: float
-
-    @property
-    def range_v(self) -> float:
-        """The smallest range that holds the limits."""
-        if not self.low_v < self.high_v:
-            raise DriverError(Code.MINIMUM_IS_NOT_BELOW_MAXIMUM, f"Channel: {self.name}")
-        ranges_v = SIDE_RANGES_V[self.side]
-        for range_v in ranges_v:
-            if range_v >= max(self.high_v, -self.low_v):
-                return range_v
-        raise DriverError(
-            Code.VALUE_IS_NOT_SUPPORTED,
-            f"Property: DAQmx_{self.side.upper()}_Max\nRequested: {self.low_v} to {self.high_v}\n"
-            f"Possible: within ±{ranges_v[-1]}\nChannel: {self.name}",
-        )
 
 
 class Task:
@@ -84,14 +58,33 @@ class Task:
         return float(self.settings.get("SAMP_CLK_RATE", 1000))
 
     @property
+    def fastest_hz(self) -> float:
+        return min((each.model.fastest_hz[each.side] for each in self.channels), default=math.inf)
+
+    @property
+    def follows_inputs(self) -> bool:
+        return bool(self.settings.get("SAMP_CLK_SRC", "").endswith("/ai/SampleClock"))
+
+    @property
     def rate_hz(self) -> float:
-        fastest_hz = FASTEST_HZ[self.side or "ai"]
-        if not SLOWEST_HZ <= self.asked_hz <= fastest_hz:
+        if not SLOWEST_HZ <= self.asked_hz <= self.fastest_hz:
             raise DriverError(
                 Code.VALUE_IS_NOT_SUPPORTED,
-                f"Property: DAQmx_SampClk_Rate\nRequested: {self.asked_hz}\nMaximum: {fastest_hz}",
+                f"Property: DAQmx_SampClk_Rate\nRequested: {self.asked_hz}\n"
+                f"Maximum: {self.fastest_hz}",
             )
+        if self.follows_inputs:
+            return self.asked_hz
+        if any(channel.model.delay_samples for channel in self.channels):
+            slowest_hz = DELTA_SIGMA_HZ / DELTA_SIGMA_DIVISORS
+            return coerce_rate(max(self.asked_hz, slowest_hz), DELTA_SIGMA_HZ)
+        if self.card and self.side == "ao":
+            return coerce_rate(self.asked_hz, self.card.quirks.output_timebase_hz)
         return coerce_rate(self.asked_hz)
+
+    @property
+    def offset(self) -> int:
+        return int(self.settings.get("OFFSET", 0))
 
     @property
     def samples(self) -> int:
@@ -144,23 +137,22 @@ class Task:
         if self.side == "ao" and self.is_timed and self.unsent is None:
             raise DriverError(Code.OUTPUT_BUFFER_IS_EMPTY)
         card = self.reserve()
-        numbers = [channel.number for channel in self.channels]
         total = self.samples if self.is_finite else math.inf
         rate_hz = self.rate_hz if self.is_timed else _ON_DEMAND_HZ
         clock = SimulatedClock(card.crystal, card.next_cycle_s(), rate_hz)
         if self.side == "ai":
-            ranges_v = [channel.range_v for channel in self.channels]
             self.acquisition = SimulatedAcquisition(
-                card,
-                clock,
-                numbers,
-                ranges_v,
-                asked_hz=self.asked_hz,
-                buffer=self.buffer,
-                total=total,
+                card, clock, self.channels, asked_hz=self.asked_hz, buffer=self.buffer, total=total
             )
+            follower, card.follower = card.follower, None
+            if follower:
+                follower(clock)
         elif self.is_timed and self.unsent is not None:
-            self._generate(card, clock, self.unsent, total)
+            begin = partial(self._generate, card, volts=self.unsent, total=total)
+            if self.follows_inputs:
+                card.follower = begin
+            else:
+                begin(clock)
         self.is_running, self.started_itself, self.failure = True, False, None
 
     def regenerate(self, volts: Floats) -> None:
@@ -208,6 +200,8 @@ class Task:
         if self.card and self.side:
             if self.generation:
                 self.generation.stop(self.card.now_s)
+            if self.is_running and self.follows_inputs:
+                self.card.follower = None
             if self.acquisition:
                 self.card.unread_s = self.card.half_full_s = math.inf
             if not self.is_committed and self.card.holders.get(self.side) == self.name:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from hwsim.converter import quantise
+from hwsim.daq.acquisition import SimulatedAcquisition
 from hwsim.daq.codes import Code, DriverError
 from hwsim.draws import Floats
 from hwsim.rpc.driver import RpcCall
@@ -21,7 +22,12 @@ def default_count(task: Task) -> int:
         return 1
     if task.is_finite and not task.settings.get("READ_ALL_AVAIL_SAMP"):
         return int(run.left) if run else task.samples
-    return run.available if run else 0
+    return available(task)
+
+
+def available(task: Task) -> int:
+    run = task.acquisition
+    return max(run.acquired - run.position - task.offset, 0) if run else 0
 
 
 def read(call: RpcCall, task: Task, count: int, timeout_s: float, room: int) -> tuple[Floats, bool]:
@@ -33,28 +39,51 @@ def read(call: RpcCall, task: Task, count: int, timeout_s: float, room: int) -> 
             raise DriverError(Code.TASK_IS_NOT_RUNNING_AND_AUTO_START_IS_OFF)
         task.start()
         task.started_itself = True
-    card, run = task.verify(), task.acquisition
+    run = task.acquisition
     assert run
+    # NI's server looks for a cancellation only before it calls the driver.
+    call.go_on_alone()
+    while run.is_being_read:
+        call.pause(math.inf)
+    run.is_being_read = True
+    try:
+        samples, is_whole = _read(call, task, run, count, timeout_s, room)
+    finally:
+        run.is_being_read = False
+    if task.started_itself and not (task.is_timed and run.left):
+        task.stop()
+    return samples, is_whole
+
+
+def _read(
+    call: RpcCall, task: Task, run: SimulatedAcquisition, count: int, timeout_s: float, room: int
+) -> tuple[Floats, bool]:
+    card = task.verify()
     if not task.is_timed:
         run.skip_to_now()
-    elif run.has_overflowed:
-        task.fail(Code.BUFFER_OVERFLOWED)
-    task.check()
+    _check_buffer(task, run)
+    run.serve_strays()
     most = min(room, _MOST_VALUES_IN_A_READ) // len(task.channels)
     count = min(default_count(task), most) if count <= ALL_AVAILABLE else count
     if count > most:
         raise DriverError(Code.ARRAY_IS_TOO_SMALL_FOR_THE_READ)
-    if count > run.left:
-        raise DriverError(Code.READ_GOES_PAST_THE_LAST_SAMPLE)
-    due_s = run.ready_s(count) if count else 0
-    got = count if call.wait_for(task, due_s, timeout_s) else min(run.waiting, count)
+    first = run.position + task.offset
+    if first + count > run.total:
+        stopped = Code.ACQUISITION_STOPPED_TO_PREVENT_AN_OVERWRITE
+        raise DriverError(stopped if run.has_stopped else Code.READ_GOES_PAST_THE_LAST_SAMPLE)
+    in_time = call.wait_for(task, run.ready_s(first + count) if count else 0, timeout_s)
+    _check_buffer(task, run)
+    got = count if in_time else min(max(run.taken - first, 0), count)
     if "short" in card.faults and count:
         got //= 2
         card.faults.end("short")
-    samples = run.take(got)
-    if task.started_itself and not (task.is_timed and run.left):
-        task.stop()
-    return samples, got == count
+    return run.take(first, got), got == count
+
+
+def _check_buffer(task: Task, run: SimulatedAcquisition) -> None:
+    if task.is_timed and (code := run.overflow()):
+        task.fail(code)
+    task.check()
 
 
 def write(call: RpcCall, task: Task, volts: Floats, auto_start: bool, timeout_s: float) -> int:
@@ -111,8 +140,7 @@ def wait_until_done(call: RpcCall, task: Task, timeout_s: float) -> bool:
     if not task.is_finite:
         return call.wait_for(task, math.inf, timeout_s, limit_s=lambda: 0)
     if task.acquisition:
-        left = int(task.acquisition.left)
-        return call.wait_for(task, task.acquisition.ready_s(left), timeout_s)
+        return call.wait_for(task, task.acquisition.ready_s(task.samples), timeout_s)
     run = task.generation
     assert run
     return call.wait_for(task, run.clock.signal_s(run.total), timeout_s)

@@ -7,7 +7,8 @@ import pytest
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from flickerd.errors import InputError
-from hwsim.daq.faults import parse
+from hwsim.daq.faults import WhenFull, parse
+from hwsim.daq.models import Quirks
 from tests.support.daqmx import RATE_HZ, Client, client, close, fails, read, sine
 
 
@@ -60,8 +61,8 @@ def test_a_hung_card_answers_nothing_until_the_hang_ends_and_loses_nothing():
         assert daq.sim.lines[-1] == "fault ends hang@0.1+0.3 on Dev1"
 
 
-def test_a_read_whose_client_has_gone_takes_no_samples():
-    with client(faults=["hang@0.1+2"]) as daq:
+def test_a_read_whose_client_has_gone_still_takes_its_samples():
+    with client(faults=["hang@0.1+1"]) as daq:
         task, gone = daq.inputs(name="shared"), Client(daq.sim)
         task.start()
         other = gone.task("shared")
@@ -76,7 +77,38 @@ def test_a_read_whose_client_has_gone_takes_no_samples():
             read(other, 400)
         leaver.join()
         other._handle = None
-        assert task.in_stream.curr_read_pos == 0
+        assert read(task, 40)[0] == sine(range(400, 440))
+
+
+def test_samples_can_be_read_again_until_they_are_overwritten():
+    with client() as daq:
+        task = daq.inputs()
+        task.in_stream.input_buf_size = 1000
+        volts = np.hstack([read(task, 100) for _ in range(30)])
+        task.in_stream.offset = -250
+        assert (read(task, 200) == volts[:, 2750:2950]).all()
+        assert task.in_stream.curr_read_pos == 2950
+        for offset, code in ((-2000, -200279), (-3000, -200277)):
+            task.in_stream.offset = offset
+            with fails(code):
+                read(task, 10)
+
+
+@pytest.mark.parametrize("when_full", [WhenFull.FIFO, WhenFull.STOP])
+def test_a_full_buffer_can_back_up_into_the_card_or_stop_it(when_full):
+    with client(speed=1, quirks=Quirks(when_full)) as daq:
+        task = daq.inputs()
+        task.in_stream.input_buf_size = 100
+        task.start()
+        with fails(-200560):
+            task.wait_until_done(0.2)
+        assert task.in_stream.avail_samp_per_chan == 100
+        assert read(task, 100)[0] == sine(range(100))
+        if when_full == WhenFull.FIFO:
+            assert read(task, 100)[0] == sine(range(100, 200))
+        else:
+            with fails(-200222):
+                read(task, 100)
 
 
 def test_a_short_read_is_packed_at_the_front_of_the_array():
@@ -117,14 +149,15 @@ def test_a_restarted_server_comes_back_on_its_port_with_no_tasks():
             assert read(again.inputs(), 40)[0] == sine(range(40))
 
 
-def test_stop_and_close_can_fail_and_still_free_the_card():
+def test_a_task_that_could_not_be_cleared_keeps_its_name_and_has_no_session():
     with client(faults=["stop-error@0+60", "close-error@0+60"]) as daq:
-        for end in (nidaqmx.Task.stop, nidaqmx.Task.close):
-            task = daq.inputs()
-            task.start()
+        task = daq.inputs(name="mine")
+        task.start()
+        for end in (task.stop, task.close):
             with fails(-50405):
-                end(task)
-            close(task)
+                end()
+        with fails(-200089):
+            daq.task("mine")
         assert read(daq.inputs(), 40)[0] == sine(range(40))
 
 

@@ -36,10 +36,11 @@ class Bench:
     def instant(self, at_s):
         return Instant(EPOCH_NS + round((at_s + self.set_by_s) * NS), round((at_s + 1000) * NS))
 
-    def read(self, count=192, late_s=0.001, says_backlog=True):
+    def read(self, count=192, late_s=0.001, says_backlog=True, most_backlog_s=1e9):
         end = self.first + count
         self.now_s = max(self.now_s, self.opened_s + end / self.true_hz + late_s)
         backlog = int((self.now_s - self.opened_s) * self.true_hz) - end if says_backlog else 0
+        backlog = min(backlog, round(most_backlog_s * RATE_HZ))
         before = self.clock.position
         timebase, step_s = self.clock.date(self.first, end, backlog, self.instant(self.now_s))
         truth = self.instant(self.opened_s + end / self.true_hz)
@@ -81,6 +82,16 @@ def test_late_reads_and_a_long_backlog_do_not_move_the_time():
         bench.read(late_s=45, says_backlog=False)
         bench.run(50)
     assert np.abs(bench.errors_s).max() < CYCLE_S / 2
+    assert bench.steps_s == []
+
+
+def test_a_backlog_that_is_partly_in_the_card_does_not_move_the_time():
+    bench = Bench()
+    bench.run(30)
+    bench.now_s += 150
+    for _ in range(50):
+        bench.read(4 * 1920, most_backlog_s=60)
+    assert np.abs(bench.errors_s).max() < 0.003
     assert bench.steps_s == []
 
 

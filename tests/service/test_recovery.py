@@ -9,6 +9,7 @@ import pytest
 
 from flickerd.records import STORED_TOPICS
 from flickerd.store.reader import read_store
+from hwsim.daq.models import Quirks
 from tests.support.outputs import eventually
 from tests.support.service import Service, is_alive, point, write_config
 from tests.support.simulator import hwsim_threads
@@ -50,7 +51,6 @@ OUTAGES = [
     ("usb@{}+1", (), -50405),
     ("reserved@{}+1", (), -50103),
     ("restart@{}+1", (), None),
-    ("hang@{}+5", (), None),
 ]
 
 
@@ -82,16 +82,59 @@ def test_after_each_outage_of_the_card_measuring_resumes_and_is_right(tmp_path):
     assert len([line for line in service.log() if line["level"] == "error"]) == len(OUTAGES)
 
 
+def test_a_stall_and_a_dropped_connection_cost_nothing(tmp_path):
+    with (
+        hwsim_threads(SCENARIO, faults=["hang@800+5.5", "disconnect@1000+1"]) as sim,
+        Service(write_config(tmp_path, {"Dev1": sim.address}, VOLTAGE_ONLY)) as service,
+    ):
+        reference = first_interval(service)
+        stalled = service.wait_for("flicker", seq=2)
+        status = service.wait_for_next("status")
+
+    assert stalled["flags"] == []
+    assert stalled["pst"] == pytest.approx(reference["pst"], rel=0.005)
+    assert service.heard("event", lambda r: r["kind"] != "settings") == []
+    assert service.heard("status", lambda r: "did not answer" in r["reason"], state="degraded")
+    assert (status["state"], status["counters"]["stalls"]) == ("measuring", 2)
+
+
+def test_in_real_time_only_a_stall_longer_than_the_buffer_is_a_gap_and_of_its_length(tmp_path):
+    with hwsim_threads(SCENARIO, speed=1, faults=["disconnect@1+1", "hang@4+4.5"]) as sim:
+        path = write_config(tmp_path, {"Dev1": sim.address}, VOLTAGE_ONLY, start=None)
+        path.write_text(path.read_text().replace("[[card]]", "[[card]]\nbuffer_s = 3"))
+        with Service(path) as service:
+            sim.wait_for("fault begins hang")
+            began_s = time.time()
+            gap = service.wait_for("event", kind="gap")
+            ended_s = service.heard_at[service.records.index(gap)]
+
+    assert seconds(gap["start"]) == pytest.approx(began_s, abs=0.5)
+    assert began_s + 4.4 < seconds(gap["end"]) < ended_s
+    kinds = [event["kind"] for event in service.heard("event", lambda r: r["kind"] != "settings")]
+    assert kinds == ["card_error", "gap"]
+
+
+def test_each_cause_of_an_outage_is_logged_once(tmp_path):
+    with (
+        hwsim_threads(SCENARIO, faults=["unplug@10+1", "reserved@10+2.5"]) as sim,
+        Service(write_config(tmp_path, {"Dev1": sim.address}, VOLTAGE_ONLY)) as service,
+    ):
+        service.wait_for("event", kind="gap")
+    codes = [line["code"] for line in service.log() if "code" in line]
+    assert codes == [-88709, -201003, -50103]
+
+
 def test_spoilt_samples_flag_their_interval_and_harmless_faults_do_not(tmp_path):
     faults = ["drop@800+3", "short@1400", "clock@1500+50", "lost@2000+64", "clip@3200+1"]
     with (
-        hwsim_threads(SCENARIO, faults=faults) as sim,
+        hwsim_threads(SCENARIO, faults=faults, quirks=Quirks(rereads=False)) as sim,
         Service(write_config(tmp_path, {"Dev1": sim.address}, VOLTAGE_ONLY)) as service,
     ):
         reference = first_interval(service)
         dropped = service.wait_for("event", kind="missed_samples")
         check_flagged_then_right(service, dropped, "gap", reference)
-        lost = service.wait_for("event", kind="missed_samples", test="counter", samples=64)
+        lost = service.wait_for("event", kind="missed_samples", test="counter")
+        assert lost["samples"] >= 64
         check_flagged_then_right(service, lost, "gap", reference)
         clipped = service.wait_for("event", kind="clipping")
         check_flagged_then_right(service, clipped, "clipped", reference)

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from contextlib import closing
 
 import numpy as np
@@ -16,7 +17,10 @@ from flickerd.sources.card import task as card_link
 from flickerd.sources.card.errors import CardError
 from flickerd.sources.card.lock import card_lock
 from flickerd.sources.card.reader import CardReader
+from hwsim.daq.faults import WhenFull
+from hwsim.daq.models import Quirks
 from hwsim.rpc import server
+from tests.support.daqmx import Client, read
 from tests.support.simulator import hwsim_threads
 
 CHANNELS = ["Dev1/ai0", "Dev1/ai1", "Dev1/ai2"]
@@ -75,12 +79,139 @@ def test_a_packed_short_read_does_not_mix_the_channels():
     assert_unbroken(readings, reader.rate_hz)
 
 
-def test_a_loss_that_the_counters_show_is_counted():
+def patiently(reader, seconds):
+    """The readings, through any stalls, and how many tries failed."""
+    readings, failures = [], 0
+    while not readings or readings[-1].first < seconds * reader.rate_hz:
+        try:
+            readings.append(reader.read())
+        except CardError:
+            if not reader.stalled:
+                raise
+            failures += 1
+            time.sleep(0.05)
+    return readings, failures
+
+
+def samples_of(readings, count):
+    return np.hstack([reading.samples for reading in readings])[:, :count]
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        ["hang@2+1"],
+        ["disconnect@2+0.3"],
+        ["disconnect@0.01+0.3"],
+        ["leftover@2"],
+        ["disconnect@2+0.3", "short@2", "lost@2+7", "hang@6+1"],
+    ],
+    ids=",".join,
+)
+def test_a_stall_or_a_lost_connection_changes_no_sample(monkeypatch, faults):
+    with hwsim_threads() as sim, reader_of(sim.address) as reader:
+        reader.open()
+        clean = read_for(reader, 10)
+    with hwsim_threads(faults=faults) as sim, reader_of(sim.address) as reader:
+        reader.open()
+        monkeypatch.setattr(card_link, "CALL_DEADLINE_S", 0.6)
+        readings, failures = patiently(reader, 10)
+    assert failures
+    assert_unbroken(readings, reader.rate_hz)
+    assert np.array_equal(samples_of(readings, 19200), samples_of(clean, 19200))
+
+
+def test_samples_that_another_read_took_are_read_again():
     with hwsim_threads(faults=["lost@2+64"]) as sim, reader_of(sim.address) as reader:
         reader.open()
-        *before, last = read_for(reader, 10)
-    assert [reading.lost for reading in before if reading.lost] == [64]
-    assert last.first == 64 + sum(reading.samples.shape[1] for reading in before)
+        assert_unbroken(read_for(reader, 10), reader.rate_hz)
+
+
+@pytest.mark.parametrize("fault", ["lost@2+64", "disconnect@2+0.3"])
+def test_samples_that_cannot_be_read_again_are_counted_exactly(fault):
+    with hwsim_threads() as sim, reader_of(sim.address) as reader:
+        reader.open()
+        clean = samples_of(read_for(reader, 20), None)
+    quirks = Quirks(rereads=False)
+    with hwsim_threads(faults=[fault], quirks=quirks) as sim, reader_of(sim.address) as reader:
+        reader.open()
+        *before, last = patiently(reader, 10)[0]
+    (lost,) = (reading.lost for reading in (*before, last) if reading.lost)
+    assert last.first == lost + sum(reading.samples.shape[1] for reading in before)
+    assert last.samples[:, :100] == pytest.approx(clean[:, last.first :][:, :100], abs=0.01)
+
+
+@pytest.mark.parametrize("when_full", WhenFull)
+def test_a_full_buffer_gives_right_samples_or_names_the_cause(when_full):
+    with (
+        hwsim_threads(speed=1, faults=["hang@0.2+2.3"], quirks=Quirks(when_full)) as sim,
+        reader_of(sim.address, buffer_s=2) as reader,
+    ):
+        reader.open()
+        if when_full == WhenFull.FIFO:
+            assert_unbroken(read_for(reader, 2.5), reader.rate_hz)
+        else:
+            with pytest.raises(CardError, match="raise buffer_s") as raised:
+                read_for(reader, 2.5)
+            assert raised.value.code == (-200222 if when_full == WhenFull.STOP else -200279)
+
+
+def test_another_task_under_our_name_is_not_taken_for_ours_or_cleared():
+    with hwsim_threads() as sim, reader_of(sim.address) as reader, Client(sim) as other:
+        reader.open()
+        reader.read()
+        task = other.task("flickerd_Dev1_input")
+        task.stop()
+        task.start()
+        read(task, 500)
+        with pytest.raises(CardError, match="no longer holds the samples"):
+            reader.read()
+        reader.close()
+        assert read(task, 10).shape == (3, 10)
+
+
+def test_a_restarted_server_is_named_when_it_is_back():
+    with hwsim_threads(faults=["restart@1+0.3"]) as sim, reader_of(sim.address) as reader:
+        reader.open()
+        with pytest.raises(CardError, match="no longer has our task: it was restarted"):
+            patiently(reader, 10)
+
+
+def test_a_start_may_take_longer_than_a_read(monkeypatch):
+    monkeypatch.setattr(card_link, "CALL_DEADLINE_S", 0.5)
+    with hwsim_threads(quirks=Quirks(start_s=0.7)) as sim, reader_of(sim.address) as reader:
+        reader.open()
+        assert reader.read().first == 0
+
+
+def test_a_server_with_no_driver_is_named():
+    with hwsim_threads(faults=["no-driver@0+60"]) as sim, reader_of(sim.address) as reader:
+        assert "cannot load NI-DAQmx (Could not find DAQmxCreateTask)" in str(failure_of(reader))
+
+
+def test_a_server_as_shipped_is_reached_only_over_ipv6():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("needs IPv6 on loopback")
+    with hwsim_threads(ipv6=True) as sim, socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", sim.port))
+        with reader_of(f"127.0.0.1:{sim.port}") as reader:
+            assert 'listens only on "[::1]"' in str(failure_of(reader))
+        with reader_of(sim.address) as reader:
+            reader.open()
+            assert reader.read().first == 0
+
+
+def test_the_range_is_the_smallest_of_the_card_that_holds_range_v():
+    with hwsim_threads() as sim:
+        with reader_of(sim.address, range_v=3) as reader:
+            reader.open()
+            assert reader.hardware[0].full_scale == -reader.read().samples.min() == 5
+        with reader_of(sim.address, range_v=500) as reader:
+            error = failure_of(reader)
+    assert "has only ±1, 2, 5, 10 V" in str(error)
+    assert error.permanent
 
 
 @pytest.mark.parametrize(
@@ -91,6 +222,7 @@ def test_a_loss_that_the_counters_show_is_counted():
         ("unplug@1+0.3", -88709, "unplugged"),
         ("usb@1+0.3", -50405, "USB transfer"),
         ("reserved@1+0.3", -50103, "reserved"),
+        ("hardware@1+0.3", -50152, "IOMMU"),
         ("restart@1+0.3", None, "device server"),
         ("leftover@1", None, "device server"),
     ],
@@ -110,22 +242,32 @@ def test_a_hung_server_is_noticed(monkeypatch):
     monkeypatch.setattr(card_link, "CALL_DEADLINE_S", 0.5)
     mute = socket.create_server(("127.0.0.1", 0))
     with mute, reader_of(f"127.0.0.1:{mute.getsockname()[1]}") as reader:
-        assert "did not answer in time" in str(failure_of(reader))
+        assert "did not answer in time. Check the network, that a firewall" in str(
+            failure_of(reader)
+        )
 
 
-def test_a_read_that_hangs_ends_at_its_deadline():
-    with hwsim_threads(faults=["hang@1+60"]) as sim, reader_of(sim.address) as reader:
-        assert "did not answer in time" in str(failure_of(reader))
-
-
-def test_closing_never_raises_and_the_card_can_be_taken_again():
-    with hwsim_threads(faults=["close-error@0+1"]) as sim, reader_of(sim.address) as reader:
+def test_a_hang_is_a_stall_until_the_buffer_would_be_full(monkeypatch):
+    with hwsim_threads(faults=["hang@1+60"]) as sim, reader_of(sim.address, buffer_s=2) as reader:
         reader.open()
-        reader.close()
-        reader.close()
-        sim.wait_for("fault ends")
-        reader.open()
-        assert reader.read().first == 0
+        monkeypatch.setattr(card_link, "CALL_DEADLINE_S", 0.5)
+        began_s = time.monotonic()
+        with pytest.raises(CardError, match="did not answer in time"):
+            patiently(reader, 10)
+        assert time.monotonic() - began_s >= 2
+
+
+def test_tasks_that_could_not_be_cleared_do_not_keep_the_card():
+    faults = ["close-error@0+60", "stop-error@0+60"]
+    with hwsim_threads(faults=faults) as sim, reader_of(sim.address) as reader:
+        for _ in range(3):
+            reader.open()
+            assert reader.read().first == 0
+        assert len(sim.driver.stranded) == 2
+        # As a killed client would, it leaves the task behind, under a name that is not the first.
+        with reader_of(sim.address) as successor:
+            successor.open()
+            assert successor.read().first == 0
 
 
 def test_a_task_left_by_a_killed_client_is_cleared():

@@ -60,11 +60,11 @@ def hwsim_server(*arguments, port=0):
 
 
 @contextmanager
-def hwsim_threads(signal="two-furnaces", *, port=0, tls=None, speed="max", **options):
+def hwsim_threads(signal="two-furnaces", *, port=0, tls=None, ipv6=False, speed="max", **options):
     """The same server in this process, which saves a second of imports.
 
     `signal` is a scenario, its name or its dict, or the Path of a file to replay. The options are
-    those of `bench.assemble`: faults, clock_ppm, loopback and devices.
+    those of `bench.assemble`: faults, clock_ppm, loopback, devices, chassis and quirks.
     """
     from hwsim import catalog
     from hwsim.rpc import bench
@@ -74,7 +74,8 @@ def hwsim_threads(signal="two-furnaces", *, port=0, tls=None, speed="max", **opt
     if isinstance(signal, str | dict):
         signal = catalog.load(signal)
     driver = bench.assemble(signal, speed=str(speed), announce=sim._hear, **options)
-    server = Server(driver, port, tls)
+    server = Server(driver, port, tls, ipv6=ipv6)
+    sim.driver = driver
     sim.address, sim.port = server.address, server.port
     try:
         yield sim

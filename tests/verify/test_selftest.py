@@ -1,5 +1,6 @@
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -9,6 +10,7 @@ from flickerd.config.schema import Card, Grid
 from flickerd.errors import FlickerdError, InputError
 from flickerd.sources.card.reader import CardReader
 from flickerd.verify import selftest
+from hwsim.daq.models import Quirks
 from tests.support.service import flickerd, write_config
 from tests.support.simulator import hwsim_threads
 
@@ -48,6 +50,35 @@ def test_a_pst_point_passes_with_the_other_lamp():
     assert outcome.result.measured == pytest.approx(1, abs=0.01)
 
 
+def test_an_output_with_another_timebase_passes():
+    with hwsim_threads(loopback=WIRE, quirks=Quirks(output_timebase_hz=20e6)) as sim:
+        outcome = outcome_on(sim)
+    assert outcome.failures == []
+    assert outcome.result.measured == pytest.approx(1, abs=0.02)
+
+
+def test_a_chassis_passes_from_its_output_module_to_a_voltage_module():
+    case = selftest.choose(GRID, 1, None)
+    with hwsim_threads(chassis=True, loopback=["cDAQ1Mod4/ao0:cDAQ1Mod3/ai0"]) as sim:
+        card = Card(device="cDAQ1", server=sim.address)
+        outcome = selftest.run(card, case, "cDAQ1Mod3/ai0", "cDAQ1Mod4/ao0", lambda _: None)
+        with pytest.raises(InputError, match="measures current"):
+            selftest.run(card, case, "cDAQ1Mod2/ai0", "cDAQ1Mod4/ao0", lambda _: None)
+    assert outcome.failures == []
+    assert outcome.rms_v == pytest.approx(7 / 2**0.5, rel=0.01)
+
+
+def test_nothing_is_driven_on_a_card_that_another_machine_reads():
+    with hwsim_threads(loopback=WIRE, speed=1) as sim, ThreadPoolExecutor() as pool:
+        with closing(CardReader(Card(device="Dev1", server=sim.address), ["Dev1/ai7"])) as service:
+            service.open()
+            attempt, highest_v = pool.submit(outcome_on, sim), 0
+            while not attempt.done():
+                highest_v = max(highest_v, np.abs(service.read().samples).max())
+        assert "in use by flickerd" in str(attempt.exception())
+    assert highest_v < 0.01
+
+
 def test_an_open_wire_fails():
     with hwsim_threads() as sim, pytest.raises(FlickerdError, match="wire is open") as raised:
         outcome_on(sim)
@@ -63,7 +94,7 @@ def test_no_output_is_driven_unless_it_is_named():
     ("fault", "oversample"), [("drop@25+1", 1), ("drop@5+1", 8), ("lost@25+32", 1)]
 )
 def test_dropped_samples_fail(fault, oversample):
-    with hwsim_threads(loopback=WIRE, faults=[fault]) as sim:
+    with hwsim_threads(loopback=WIRE, faults=[fault], quirks=Quirks(rereads=False)) as sim:
         assert "samples were dropped" in outcome_on(sim, oversample=oversample).failures[0]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from flickerd._base.blocks import Block
 from flickerd.config.schema import Card, RecordingSection
 from flickerd.service.system.backoff import Backoff
+from flickerd.sources.card.inputs import InputDevice
 from flickerd.sources.files.raw import RawRecorder, keep_reserve
 
 QUEUE_BLOCKS = 25
@@ -19,7 +20,14 @@ LOOK_EVERY_S = 0.5
 class BackgroundRecorder:
     """Writes raw blocks to disk from a bounded queue."""
 
-    def __init__(self, settings: RecordingSection, card: Card, channels: Sequence[str]) -> None:
+    def __init__(
+        self,
+        settings: RecordingSection,
+        card: Card,
+        channels: Sequence[str],
+        hardware: Sequence[InputDevice] = (),
+    ) -> None:
+        self.hardware = hardware
         self._settings, self._card, self._channels = settings, card, channels
         self._blocks: queue.Queue[tuple[Block, float] | None] = queue.Queue(QUEUE_BLOCKS)
         self._stalled = False
@@ -69,7 +77,9 @@ class BackgroundRecorder:
                 continue
             if recorder is None or rate_hz != recorded_hz:
                 _close(recorder)
-                recorder = RawRecorder(self._settings, self._card, self._channels, rate_hz)
+                recorder = RawRecorder(
+                    self._settings, self._card, self._channels, rate_hz, self.hardware
+                )
                 recorded_hz = rate_hz
             try:
                 recorder.write(block)

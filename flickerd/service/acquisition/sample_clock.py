@@ -3,7 +3,8 @@
 The card gives no timestamps, and its crystal may be 50 ppm off. Each read gives one bound: the
 newest sample was taken no later than now. A busy machine only makes that bound looser, so the
 smallest offset in a window of reads is the true one. A slow loop steers the timebase's rate by
-it, and time never jumps unless that is reported as a step.
+it, and time never jumps unless that is reported as a step. A read with a long backlog is not
+counted, since every bound of a window could then be loose.
 
 With `clock.start`, the count alone tells the time, and an outage lasts its wall time.
 """
@@ -20,6 +21,8 @@ from flickerd.config.schema import Clock
 
 WINDOW_S = 10.0
 WINDOW_READS = 8
+# Further behind than this, the driver's count of what waits may leave out what is in the card.
+CAUGHT_UP_S = 1.0
 # A critically damped loop, which meets a 50 ppm crystal with 4 ms of error at worst.
 LOOP_S = 100.0
 MAX_SLEW = 500e-6
@@ -141,22 +144,24 @@ class SampleClock:
         """The timebase of the samples `first` to `end`, and the step just before them."""
         step_ns = 0
         if self._settings.start is None:
-            step_ns = self._follow(first, end + backlog, now) + self._unreported_step_ns
+            step_ns = self._follow(first, end, backlog, now) + self._unreported_step_ns
             self._unreported_step_ns = 0
         self.position = ClockPosition(self._timebase.utc_ns(end), now)
         return self._timebase, step_ns / NS
 
-    def _follow(self, first: int, acquired: int, now: Instant) -> int:
+    def _follow(self, first: int, end: int, backlog: int, now: Instant) -> int:
         step_ns = _system_step_ns(self._last_read, now)
         self._last_read = now
         if step_ns:
             self._move(first, step_ns, self._timebase.rate_hz)
-        offset_s = (now.utc_ns - self._timebase.utc_ns(acquired)) / NS
+        offset_s = (now.utc_ns - self._timebase.utc_ns(end + backlog)) / NS
         if (late_s := min(-offset_s, self._leeway_s)) > 0:
             # The samples cannot be from the future, so the card started earlier than we heard.
             self._move(first, -round(late_s * NS), self._timebase.rate_hz)
             offset_s += late_s
         self._leeway_s = 0.0
+        if offset_s > 0 and backlog > CAUGHT_UP_S * self._rate_hz:
+            return step_ns
         self._least_offset_s = min(self._least_offset_s, offset_s)
         self._reads += 1
         window_s = (first - self._window_first) / self._rate_hz

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from flickerd._base.blocks import Block
 from flickerd.config.schema import Card, Config
 from flickerd.measure.settings import Curve
-from flickerd.sources.card.reader import Hardware
+from flickerd.sources.card.inputs import InputDevice
 
 if TYPE_CHECKING:
     from flickerd.records import Record
@@ -33,6 +33,8 @@ class AcquisitionJob(NamedTuple):
     position_fd: int
     # Failures in a row after which the process makes way for a fresh one.
     attempts: int
+    # Those of them that came before this process.
+    failures: int
     gap_reason: str | None
 
 
@@ -58,13 +60,13 @@ class Stop:
 
 
 class Samples(NamedTuple):
-    """A block in card volts. `lost` samples went missing just before it, by the counters."""
+    """A block in card volts. `lost` samples just before it went to another read."""
 
     block: Block
     rate_hz: float
     lost: int
     read_at_steady_ns: int
-    hardware: tuple[Hardware, ...] = ()
+    hardware: tuple[InputDevice, ...] = ()
 
 
 class Idle(NamedTuple):
@@ -82,6 +84,8 @@ class CardReport(NamedTuple):
     clock_offset_s: float | None = None
     clock_warning: str | None = None
     recording_problem: str | None = None
+    # Why no samples are coming, while the card's buffer still holds them.
+    stall: str | None = None
 
 
 class CardFailed(NamedTuple):

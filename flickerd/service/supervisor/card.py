@@ -19,7 +19,16 @@ log = structlog.get_logger()
 # Failures in a row before the driver is loaded afresh: soon, and then every few minutes.
 FIRST_ATTEMPTS = 8
 LATER_ATTEMPTS = 100
-COUNTERS = ("samples", "lost_samples", "queue_waits", "clock_steps", "card_errors", "restarts")
+_MOST_CAUSES_LOGGED = 10
+COUNTERS = (
+    "samples",
+    "lost_samples",
+    "queue_waits",
+    "stalls",
+    "clock_steps",
+    "card_errors",
+    "restarts",
+)
 
 
 class CardSupervisor:
@@ -40,11 +49,14 @@ class CardSupervisor:
         self._config, self._card = config, card
         self._failure: CardFailed | None = None
         self._outage: str | None = None
+        self._causes: set[str] = set()
         self._outage_logged = self._retiring = False
         self._log = log.bind(card=card.device)
 
     @property
     def problem(self) -> str | None:
+        if self.report.stall:
+            return f"waiting for samples, which the card's buffer keeps: {self.report.stall}"
         if self._outage is None and self.process.quiet:
             return f"{self.device} or its acquisition process is not responding"
         return self._outage
@@ -62,6 +74,7 @@ class CardSupervisor:
             self._queue_in.fileno(),
             self._shared_position.descriptor,
             attempts=LATER_ATTEMPTS if self._failure else FIRST_ATTEMPTS,
+            failures=FIRST_ATTEMPTS if self._failure else 0,
             gap_reason=reason if self._shared_position.read() else None,
         )
         self._retiring = False
@@ -108,6 +121,8 @@ class CardSupervisor:
             self._log.error(report.recording_problem)
         if report.clock_warning and not self.report.clock_warning:
             self._log.warning(report.clock_warning)
+        if report.stall and not self.report.stall:
+            self._log.warning(f"waiting for samples: {report.stall}")
         if report.reading and not self.report.reading:
             if self._outage_logged or not self._outage:
                 self._log.info("reading the card")
@@ -124,14 +139,25 @@ class CardSupervisor:
         self.tried = True
         self._begin_outage(failure.message)
         if earlier is None:
+            self._causes.clear()
             self.counters["card_errors"] += 1
             for incidents in self.incidents.values():
                 self._outage_logged = incidents.add(
                     EventKind.CARD_ERROR, failure.at_ns, failure.message, None, failure.code
                 )
-        # A failed retry is logged as an error only when it shows that the fault is permanent.
-        news = self._outage_logged if earlier is None else failure.permanent > earlier.permanent
-        (self._log.error if news else self._log.debug)(failure.message, code=failure.code)
+        # A failed retry is an error only when it shows that the fault is permanent.
+        if self._outage_logged if earlier is None else failure.permanent > earlier.permanent:
+            say = self._log.error
+        elif self._outage_logged and self._is_new(failure.message):
+            say = self._log.warning
+        else:
+            say = self._log.debug
+        say(failure.message, code=failure.code)
+        if self._is_new(failure.message):
+            self._causes.add(failure.message)
+
+    def _is_new(self, cause: str) -> bool:
+        return cause not in self._causes and len(self._causes) < _MOST_CAUSES_LOGGED
 
     def _lost(self, ending: str) -> None:
         message = f"the acquisition process of {self.device} {ending}, and is being replaced"

@@ -9,26 +9,45 @@ TIMEOUT = -200284
 UNKNOWN_DEVICE = -200220
 UNKNOWN_CHANNEL = -200170
 BAD_SETTING = -200077
+NAME_TAKEN = -200089
+ABSENT = -201003
+_TOO_FAST = (-200081, -200332)
 
+_UNREAD = "because samples were not read for too long. Look for a stalled computer or network"
+_OUT_OF_REACH = "the chassis cannot be reached over the network. Check its power, cable and address"
 _FAULTS = {
-    -200279: "the driver's buffer overflowed, because samples were not read for too long. "
-    "Look for a stalled or overloaded computer",
-    -200361: "the card's own memory overflowed, because USB did not empty it in time. "
-    "Give the card a port of its own, with no hub, or lower oversample",
-    TIMEOUT: "the read timed out with no samples. Check the card's power and USB cable",
-    -88709: "the card was unplugged or lost power. Check its power and USB cable",
-    -50405: "a USB transfer was aborted. If this goes on, unplug the card and plug it in again, "
-    "and turn off USB power saving",
-    -201003: "the card is absent. Check that it is plugged in and switched on",
-    -50103: "the card is reserved by another program. Close that program or NI's test panels",
+    -200279: f"the driver's buffer overflowed, {_UNREAD}, or raise buffer_s",
+    -200222: f"the driver's buffer filled and the task stopped, {_UNREAD}, or raise buffer_s",
+    -200361: "the card's own memory overflowed, because the bus was too slow or the driver's "
+    "buffer was full. Give a USB card a port of its own, with no hub; look for a stalled computer "
+    "or network; or lower oversample",
+    TIMEOUT: "the read timed out with no samples. Check the card's power and cable",
+    -88709: "the card was unplugged or lost power, or another program aborted its task. "
+    "Check its power and cable",
+    -50405: "a transfer from the card was aborted, as a USB transfer is when power fails. If this "
+    "goes on, unplug the card and plug it in again, and turn off USB power saving",
+    -50152: "the driver reports a hardware failure. Users of PCIe cards on Linux have seen it "
+    "together with IOMMU page faults, and we know no cure. Look for those in dmesg, and ask NI",
+    ABSENT: "the card is absent. Check that it is plugged in and switched on",
+    -50103: "the card is reserved by another task. Close the program that uses it, or NI's test "
+    "panels; if there is none, restart the device server",
     -200088: "the driver no longer knows our task, as after a restart of the driver or its server. "
     "If this goes on, look for another program that resets the card",
+    NAME_TAKEN: "the driver holds many of our tasks that it failed to clear. "
+    "Restart the device server",
+    -201388: "the chassis is not reserved for this computer. Reserve it with NI's tools",
+    -201420: "the chassis is reserved by another computer. Release it there",
+    -201390: _OUT_OF_REACH,
+    -201252: _OUT_OF_REACH,
     UNKNOWN_DEVICE: "the driver knows no device of this name. Plug the card in, or set device to "
     "the name that NI MAX or nilsdev shows",
     UNKNOWN_CHANNEL: "the card has no such channel. Correct the channel names; a USB-6356 has "
     "inputs ai0 to ai7 and outputs ao0 and ao1",
     BAD_SETTING: "the card refused the range, the rate or differential inputs. "
     "Check range_v, sample_rate_hz and oversample against the card's specifications",
+    **dict.fromkeys(
+        _TOO_FAST, "the card cannot sample so fast. Lower oversample or sample_rate_hz"
+    ),
 }
 
 
@@ -61,8 +80,8 @@ def explain(error: Exception, card: Card, rpc_failure: Any = None) -> CardError:
     if isinstance(error, errors.DaqError):
         code = error.error_code
         said = _one_line(str(error).partition("\n\nStatus Code")[0]).rstrip(".")
-        fault = _FAULTS.get(code, "the driver failed. If this goes on, reconnect the card")
-        permanent = code in (UNKNOWN_CHANNEL, BAD_SETTING)
+        fault = _FAULTS.get(code, "the driver failed. Look up its code at ni.com")
+        permanent = code in (UNKNOWN_CHANNEL, BAD_SETTING, *_TOO_FAST)
         detail = f": {said}" if permanent or code not in _FAULTS else ""
         return CardError(f"{label}: {fault} (NI-DAQmx {code}{detail}).", code, permanent)
     if isinstance(error, errors.RpcError):
@@ -76,16 +95,33 @@ def explain(error: Exception, card: Card, rpc_failure: Any = None) -> CardError:
 
 def _link_fault(status: str, detail: str, card: Card) -> str:
     if status == "DEADLINE_EXCEEDED":
-        return "the device server did not answer in time. Check the network, or restart the server"
+        return (
+            "the device server did not answer in time. Check the network, that a firewall lets "
+            "its port through, and that its computer is awake; or restart the server"
+        )
+    if status == "NOT_FOUND":
+        return (
+            f"the device server runs, but cannot load NI-DAQmx ({_one_line(detail).rstrip('.')}). "
+            "Install or upgrade NI-DAQmx on its computer, and then restart it"
+        )
     if status == "UNIMPLEMENTED":
-        return "the server offers no NI-DAQmx. Check the port, and install NI-DAQmx on that PC"
+        return (
+            "what answers is not an NI gRPC Device Server, or is too old a one. "
+            "Check the port, or upgrade the server"
+        )
+    if status == "FAILED_PRECONDITION":
+        return (
+            "the device server no longer has our task: it was restarted, or another client "
+            "cleared the task. If this goes on, see that it runs with nobody logged on"
+        )
     reason = _one_line(detail.rpartition("last error: ")[2])
-    if status != "UNAVAILABLE":
+    if status not in ("UNAVAILABLE", "CANCELLED"):
         return f"the device server failed ({status}: {reason}). If this goes on, restart it"
     if "refused" in reason.lower():
         return (
             "cannot reach the device server: the connection was refused. Start the NI gRPC "
-            "Device Server (or hwsim serve), or correct server under [[card]]"
+            "Device Server (or hwsim serve), or correct server under [[card]]. As shipped it "
+            'listens only on "[::1]"; for any other address, edit its server_config.json'
         )
     security = "that the tls files and server_name match it" if card.tls else "whether it needs tls"
     return (

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from flickerd._base.blocks import Floats
 from flickerd.config.schema import Card
 from flickerd.sources.card.errors import CardError
+from flickerd.sources.card.reader import CardReader
 from flickerd.sources.card.task import CALL_DEADLINE_S, Link
 
 # How far the writer stays ahead. Nothing repeats, so a killed process stops the wave this soon.
 LEAD_S = 10
-_OUTPUT_RANGE_V = 10
+OUTPUT_RANGE_V = 10
 _MOST_SAMPLES_IN_A_WRITE = 2**17
 
 # (first sample, number of samples, rate in Hz) → volts
@@ -18,25 +19,30 @@ Waveform = Callable[[int, int, float], Floats]
 
 
 class Player:
-    """An output task at the inputs' rate, so that the converter's steps fold onto the wave."""
+    """An output task on the inputs' sample clock, so that its steps fold onto the wave.
 
-    def __init__(self, link: Link, card: Card, channel: str, waveform: Waveform) -> None:
+    A clock of its own could have another rate, and its steps would then beat with the samples.
+    """
+
+    def __init__(self, link: Link, inputs: CardReader, channel: str, waveform: Waveform) -> None:
         from nidaqmx.constants import AcquisitionType, RegenerationMode
 
-        self._link, self._waveform = link, waveform
+        self._link, self._waveform, self._rate_hz = link, waveform, inputs.rate_hz
         self._written = 0
+        self._lead = round(LEAD_S * self._rate_hz / 2) * 2
         with link.explained():
             _open(link, channel)
-            asked_hz = card.sample_rate_hz * card.oversample
-            self._lead = round(LEAD_S * asked_hz / 2) * 2
             link.task.timing.cfg_samp_clk_timing(
-                asked_hz, sample_mode=AcquisitionType.CONTINUOUS, samps_per_chan=2 * self._lead
+                self._rate_hz,
+                inputs.clock_terminal(),
+                sample_mode=AcquisitionType.CONTINUOUS,
+                samps_per_chan=2 * self._lead,
             )
             link.task.out_stream.regen_mode = RegenerationMode.DONT_ALLOW_REGENERATION
             link.task.out_stream.output_buf_size = 2 * self._lead
-            self._rate_hz: float = link.task.timing.samp_clk_rate
             self.keep_ahead_of(0)
-            link.task.start()
+            with link.patient():
+                link.task.start()
 
     def keep_ahead_of(self, played: int) -> None:
         """Tops up the buffer, given that at least `played` samples have gone out."""
@@ -53,10 +59,11 @@ class Player:
 
 
 @contextmanager
-def playing(card: Card, channel: str, waveform: Waveform) -> Iterator[Player]:
+def playing(card: Card, inputs: CardReader, channel: str, waveform: Waveform) -> Iterator[Player]:
+    """`inputs` is reserved, and the wave begins when it starts."""
     link = Link(card, "output")
     try:
-        player = Player(link, card, channel, waveform)
+        player = Player(link, inputs, channel, waveform)
     except CardError:
         link.close()
         raise
@@ -72,7 +79,7 @@ def playing(card: Card, channel: str, waveform: Waveform) -> Iterator[Player]:
 def _open(link: Link, channel: str) -> None:
     link.open()
     link.task.ao_channels.add_ao_voltage_chan(
-        channel, min_val=-_OUTPUT_RANGE_V, max_val=_OUTPUT_RANGE_V
+        channel, min_val=-OUTPUT_RANGE_V, max_val=OUTPUT_RANGE_V
     )
 
 

@@ -11,13 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from flickerd.config.schema import Card, Tls
-from flickerd.sources.card.errors import CardError, card_label, explain
+from flickerd.sources.card.errors import NAME_TAKEN, CardError, card_label, explain
 
 CALL_DEADLINE_S = 4.0
+# For all the calls of setting up a task, and again for starting it.
+SLOW_DEADLINE_S = 12.0
 # Short, so that the service still stops promptly when the server hangs.
 _CLOSE_DEADLINE_S = 1.0
 # Longer than a live reader takes to move its position.
 _WATCH_S = 0.3
+_MOST_NAMES = 100
+_LOST = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED")
 _CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     # A repeated read would skip samples.
@@ -44,7 +48,8 @@ class _TimedChannel:
                 options.append(("grpc.ssl_target_name_override", card.tls.server_name))
             credentials = grpc.ssl_channel_credentials(*read_tls_files(card.tls))
             self._channel = grpc.secure_channel(card.server, credentials, options)
-        self.deadline_s = CALL_DEADLINE_S
+        # When every call ends. Without it, each has a deadline of its own.
+        self.until_s: float | None = None
         self.failure: Any = None
 
     def __getattr__(self, name: str) -> Any:
@@ -58,10 +63,11 @@ class _TimedChannel:
         def call(request: Any, metadata: Any = None) -> Any:
             if self.failure is not None:
                 raise self.failure
+            left_s = self.until_s - time.monotonic() if self.until_s else CALL_DEADLINE_S
             try:
-                return method(request, timeout=self.deadline_s, metadata=metadata)
+                return method(request, timeout=left_s, metadata=metadata)
             except grpc.RpcError as error:
-                if error.code().name in ("UNAVAILABLE", "DEADLINE_EXCEEDED"):
+                if error.code().name in _LOST:
                     self.failure = error
                 raise
 
@@ -91,48 +97,93 @@ def read_tls_files(tls: Tls) -> tuple[bytes | None, ...]:
 
 
 class Link:
-    """Holds a task whose name is fixed, so that one left by a killed process can be found."""
+    """Holds a task whose name is known, so that one left by a killed process can be found."""
 
     def __init__(self, card: Card, purpose: str) -> None:
         self.task: Any = None
         self._card = card
-        self._name = f"flickerd_{card.device}_{purpose}"
+        self._name = self._first_name = f"flickerd_{card.device}_{purpose}"
         self._channel: _TimedChannel | None = None
 
+    @property
+    def is_lost(self) -> bool:
+        """The server has not answered. The task runs on there, and `attach` may reach it again."""
+        return self._channel is not None and self._channel.failure is not None
+
     @contextmanager
-    def explained(self) -> Iterator[None]:
-        """Turns whatever the driver raises into a CardError."""
+    def explained(self, *, closing: bool = False) -> Iterator[None]:
+        """Turns whatever the driver raises into a CardError. With `closing`, it frees the task."""
         try:
             yield
-        except CardError:
-            raise
-        except Exception as error:
-            raise explain(error, self._card, self._channel and self._channel.failure) from None
+        except BaseException as error:
+            failure = self._channel and self._channel.failure
+            if closing:
+                self.close()
+            if isinstance(error, CardError) or not isinstance(error, Exception):
+                raise
+            raise explain(error, self._card, failure) from None
+
+    @contextmanager
+    def patient(self) -> Iterator[None]:
+        """For calls in which the driver programs the hardware."""
+        if self._channel:
+            self._channel.until_s = time.monotonic() + SLOW_DEADLINE_S
+        yield
+        if self._channel:
+            self._channel.until_s = None
 
     def open(self) -> None:
+        """A task that the driver failed to clear keeps its name, so the next name is tried.
+
+        Such a task lasts as long as the server does, so every client comes to the same name.
+        """
         import nidaqmx
 
-        if self._card.server is None:
-            self.task = nidaqmx.Task(self._name)
-            return
+        self._channel = _TimedChannel(self._card) if self._card.server else None
+        for number in range(1, _MOST_NAMES + 1):
+            self._name = self._first_name + (f"_{number}" if number > 1 else "")
+            if self._channel:
+                self._clear_leftover()
+            try:
+                self.task = nidaqmx.Task(self._name, grpc_options=self._options("INITIALIZE"))
+                return
+            except nidaqmx.DaqError as error:
+                if error.error_code != NAME_TAKEN or number == _MOST_NAMES:
+                    raise
+
+    def attach(self) -> None:
+        """Reaches the running task through a new connection."""
+        import nidaqmx
+
+        self.let_go()
         self._channel = _TimedChannel(self._card)
-        self._clear_leftover()
-        self.task = nidaqmx.Task(self._name, grpc_options=self._options("INITIALIZE"))
+        self.task = nidaqmx.Task(self._name, grpc_options=self._options("ATTACH_TO"))
+
+    def device(self, name: str) -> Any:
+        import nidaqmx.system
+
+        return nidaqmx.system.Device(name, grpc_options=self._options("ATTACH_TO"))
+
+    def let_go(self) -> None:
+        """Leaves a server's task as it is. The next `open` clears it, unless it is being read."""
+        if self._channel:
+            self._channel.close()
+            self.task = self._channel = None
 
     def close(self) -> None:
-        task, channel, self.task, self._channel = self.task, self._channel, None, None
-        if channel:
-            channel.deadline_s, channel.failure = _CLOSE_DEADLINE_S, None
+        if self._channel:
+            self._channel.until_s = time.monotonic() + _CLOSE_DEADLINE_S
+            self._channel.failure = None
+        task, self.task = self.task, None
         if task:
-            # Clearing also stops. If it fails, the next `open` finds the task and tries again.
-            with suppress(Exception):
-                task.close()
-        if channel:
-            channel.close()
+            _clear(task)
+        self.let_go()
 
     def _options(self, behavior: str) -> Any:
         import nidaqmx
 
+        if self._channel is None:
+            return None
         how = nidaqmx.SessionInitializationBehavior[f"{behavior}_SERVER_SESSION"]
         return nidaqmx.GrpcSessionOptions(self._channel, self._name, initialization_behavior=how)
 
@@ -150,8 +201,16 @@ class Link:
                     "Stop that service first."
                 )
         if leftover._handle is not None:
-            with suppress(nidaqmx.errors.Error):
-                leftover.close()
+            _clear(leftover)
+
+
+def _clear(task: Any) -> None:
+    """Stops it first: a task that fails to clear is out of reach, and must not keep the card."""
+    from nidaqmx.constants import TaskMode
+
+    for end in (task.stop, lambda: task.control(TaskMode.TASK_UNRESERVE), task.close):
+        with suppress(Exception):
+            end()
 
 
 def _is_being_read(task: Any) -> bool:

@@ -22,6 +22,7 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from flickerd._base.blocks import Block, Timebase, to_datetime
 from flickerd.config.schema import Card, RecordingSection
+from flickerd.sources.card.inputs import InputDevice
 from flickerd.sources.files.recording import TIME_RANGE_NS, FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.wav import Wav
 
@@ -51,6 +52,8 @@ class RawHeader(BaseModel):
     rate_hz: _Rate
     oversample: int = Field(ge=1, le=1024)
     range_v: float = Field(gt=0, le=1000)
+    # Each channel's range and unit, where they are not all `range_v` volts.
+    ranges: list[tuple[Annotated[float, Field(gt=0, le=1e6)], Literal["V", "A"]]] | None = None
 
 
 class TimeMark(NamedTuple):
@@ -117,10 +120,18 @@ class RawRecorder:
     """
 
     def __init__(
-        self, recording: RecordingSection, card: Card, channels: Sequence[str], rate_hz: float
+        self,
+        recording: RecordingSection,
+        card: Card,
+        channels: Sequence[str],
+        rate_hz: float,
+        hardware: Sequence[InputDevice] = (),
     ) -> None:
         self._recording, self._card, self._channels = recording, card, list(channels)
         self._rate_hz = rate_hz
+        of_device = {each.device: (each.full_scale, each.unit) for each in hardware}
+        usual = set(of_device.values()) <= {(card.range_v, "V")}
+        self._ranges = None if usual else [of_device[name.partition("/")[0]] for name in channels]
         self._run = time.time_ns()
         self._part = 0
         self._file: _Part | None = None
@@ -166,6 +177,7 @@ class RawRecorder:
             rate_hz=self._rate_hz,
             oversample=self._card.oversample,
             range_v=self._card.range_v,
+            ranges=self._ranges,
         )
         row_bytes = 4 * len(self._channels)
         room = min(self._cap_bytes, shutil.disk_usage(self._recording.directory).total or _ANY_SIZE)
@@ -196,7 +208,7 @@ class _Part:
     def __init__(self, path: Path, header: RawHeader, max_rows: int) -> None:
         self._path, self._header, self._max_rows = path, header, max_rows
         self._row_bytes = 4 * len(header.channels)
-        self._text = header.model_dump_json().encode() + b"\n"
+        self._text = header.model_dump_json(exclude_none=True).encode() + b"\n"
         # Room for about ten marks a second on three channels at 1920 Hz, and always for one.
         marks_bytes = min(max_rows * self._row_bytes // 24, 1 << 20) + 12 * _MAX_REASON_CHARS + 256
         self._text_end = _HEAD.size + (len(self._text) + marks_bytes) // 4 * 4
@@ -268,9 +280,13 @@ class Raw(Wav):
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path, hints)
         header, marks = self._read_chunk()
-        if len(header.channels) != len(self.channels):
+        ranges = header.ranges or [(header.range_v, "V")] * len(header.channels)
+        if not len(header.channels) == len(ranges) == len(self.channels):
             raise self.error("its list of channels is damaged. Leave this file out.")
-        self.channels = [FileChannel(name, "V", 1, header.range_v) for name in header.channels]
+        self.channels = [
+            FileChannel(name, unit, 1, full_scale)
+            for name, (full_scale, unit) in zip(header.channels, ranges, strict=True)
+        ]
         self.rate_hz, order_key = header.rate_hz, (header.run, header.part)
         self.info = RecordingInfo("flickerd raw", "card volts", True, header.oversample, order_key)
         if marks:
