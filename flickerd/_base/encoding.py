@@ -36,11 +36,23 @@ def _code_page(head: bytes) -> str:
     # Western text has lone accents and signs; other scripts have whole words of high bytes.
     if not re.search(rb"[\x80-\xff]{3}", head):
         return "cp1252"
+    if _is_dos_cyrillic(head):
+        return "cp866"
     from charset_normalizer import from_bytes
 
     words = b" ".join(re.findall(rb"[\x40-\xff]*[\x80-\xff][\x40-\xff]*", head[:_SAMPLE_BYTES]))
     match = from_bytes(words, cp_isolation=_CODE_PAGES).best()
     return match.encoding if match else "cp1252"
+
+
+def _is_dos_cyrillic(head: bytes) -> bool:
+    """charset_normalizer needs more text for this than a few channels' names."""
+    runs = re.findall(rb"[\x80-\xff]+", head[:_SAMPLE_BYTES])
+    words = re.findall("[А-яЁё]+", text := b" ".join(runs).decode("cp866"))
+    # Windows has no letters where DOS has А to п, and other scripts mix the cases and add signs.
+    return bool(re.fullmatch("[А-яЁё№° ]+", text) and re.search("[А-п]{2}", text)) and all(
+        word[1:].islower() or word[1:].isupper() or len(word) < 5 for word in words
+    )
 
 
 def unify_line_endings(text: str) -> str:
