@@ -6,8 +6,9 @@ A message names a setting as Python spells it, between backticks. A command show
 import re
 
 _SETTING = re.compile(
-    r"`(v1|v2|i|p|q|rms|start|rate_hz|mains_hz|lamp_v|nominal_v|base_va|thevenin|initial_ohm"
-    r"|reference_ohm|connection|exports|settle_s|config|point|topics|report|limits|since|until"
+    r"`(v1|v2|i|p|q|rms|start|time_zone|rate_hz|mains_hz|lamp_v|nominal_v|base_va|thevenin"
+    r"|initial_ohm|reference_ohm|connection|exports|settle_s|config|point|topics|report|limits"
+    r"|since|until"
     r"|out|impedance_ohm)`"
 )
 

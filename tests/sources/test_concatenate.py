@@ -77,3 +77,18 @@ def test_seconds_that_go_on_from_file_to_file_order_them(tmp_path):
 def test_files_that_are_not_one_run_are_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         analyze(*comtrade_parts(tmp_path, **options))
+
+
+@pytest.mark.parametrize(("skipped", "level"), [(0, 1.03), (1, 1), (13, 1), (0, 0.8)])
+def test_undated_clips_that_do_not_follow_on_have_a_gap_between(tmp_path, skipped, level):
+    second = SAMPLES[:, CUT + skipped :] * level
+    parts = [write_wav(tmp_path / f"{k}.wav", x) for k, x in enumerate((SAMPLES[:, :CUT], second))]
+    result = analyze(*parts, nominal_v=112)
+    # A step of 3 % is one that the grid itself makes.
+    if level == 1.03:
+        assert not result.events("gap")
+    else:
+        assert len(result.events("gap")) == 1
+        assert not result.events("missed_samples")
+        assert "gap" in result.first["flags"]
+        assert result.first["pst"] == pytest.approx(0.714 / 0.321, rel=0.02)

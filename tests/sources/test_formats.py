@@ -201,3 +201,11 @@ def test_a_real_tenfold_jump_is_flagged():
 def test_real_files_without_mains_say_so(name):
     with pytest.raises(InputError, match="no mains voltage"):
         analyze(real(name))
+
+
+def test_a_wav_with_too_many_channels_is_told_the_limit(tmp_path):
+    path = make.write_wav(tmp_path / "a.wav", make.sampled(0.1))
+    data = path.read_bytes()
+    path.write_bytes(data[:22] + struct.pack("<H", 30_000) + data[24:])
+    with pytest.raises(InputError, match="30000 channels, and the limit is 1024"):
+        inspect(path)

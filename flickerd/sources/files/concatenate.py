@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from flickerd.sources.files.units import split_unit, to_primary
 _RATE_TOLERANCE = 5e-3
 # How far a recorder's sample clock may drift from the clock that dates its files.
 _CLOCK_TOLERANCE = 100e-6
+# How much of the wave is compared on each side of a join, and the change, as a share of its rms,
+# that shows two separate clips: 3° of phase, or 5 % of level.
+_JOIN_S, _JOIN_CHANGE = 0.06, 0.05
 
 
 class Joined:
@@ -29,8 +33,9 @@ class Joined:
                 raise file.error(doubt)
             self._check_match(file)
         starts = {file.start_ns for file in self.recordings}
-        self._placed = self.recordings[0].dated or len(starts) == len(self.recordings)
-        if self._placed:
+        # Whether the files' own times say how they follow one another.
+        self.placed = self.recordings[0].dated or len(starts) == len(self.recordings)
+        if self.placed:
             self.recordings.sort(key=_order)
             for before, after in pairwise(self.recordings):
                 if _order(before) == _order(after):
@@ -39,7 +44,7 @@ class Joined:
         self.info, self.channels, self.rate_hz = head.info, head.channels, head.rate_hz
         self.rows = sum(file.rows for file in self.recordings)
         more = f" and {len(self.recordings) - 1} more" if len(self.recordings) > 1 else ""
-        self.name, self.label = f"{head.path}{more}", f"{head.path.name}{more}"
+        self.name, self.label = f"{head.name}{more}", f"{Path(head.name).name}{more}"
 
     def _check_match(self, file: Recording) -> None:
         head = self.recordings[0]
@@ -55,7 +60,7 @@ class Joined:
         else:
             return
         raise InputError(
-            f"{head.path} and {file.path} cannot be joined: they have {difference}. "
+            f"{head.name} and {file.name} cannot be joined: they have {difference}. "
             "Analyze them separately."
         )
 
@@ -81,10 +86,12 @@ class Joined:
         """The whole series, with its first sample at `start_ns`."""
         last: tuple[Recording, Block] | None = None
         shift_ns = start_ns - self.head.start_ns
+        tail, join_rows = np.empty(0), round(_JOIN_S * self.rate_hz)
         for file in self.recordings:
             places, factors = self._locate(file, channels)
             offset, nudge_ns, reason = 0, 0, None
             for k, block in enumerate(file.blocks(places)):
+                samples = _scaled(block.samples, factors)
                 if k == 0 and last:
                     late_ns = block.timebase.utc_ns(block.first) + shift_ns
                     late_ns -= last[1].timebase.utc_ns(last[1].end)
@@ -92,13 +99,17 @@ class Joined:
                     offset, nudge_ns, reason = self._seam(last[0], file, follow, late_ns)
                     if reason and late_ns < 0:
                         block = replace(block, clock_step_s=late_ns / NS)
+                    if not self.placed and _breaks(tail, samples[0, :join_rows], self.rate_hz):
+                        reason = "a file does not go on from the one before"
+                if not self.placed:
+                    tail = np.append(tail, samples[0, -join_rows - 1 :])[-join_rows - 1 :]
                 own = block.timebase
                 timebase = Timebase(
                     own.anchor_sample + offset, own.anchor_ns + shift_ns + nudge_ns, own.rate_hz
                 )
                 block = replace(
                     block,
-                    samples=_scaled(block.samples, factors),
+                    samples=samples,
                     first=block.first + offset,
                     timebase=timebase,
                     gap_reason=block.gap_reason or (reason if k == 0 else None),
@@ -118,7 +129,7 @@ class Joined:
         if (earlier := before.info.order_key) and (later := after.info.order_key):
             return 0, 0, None if earlier[0] == later[0] else "the recording was restarted"
         late = late_ns * after.rate_hz / NS
-        if not self._placed or abs(late) < 0.5:
+        if not self.placed or abs(late) < 0.5:
             return follow, -late_ns, None
         slack_s = _CLOCK_TOLERANCE * before.rows / before.rate_hz
         if before.start_ns % 10**6 == after.start_ns % 10**6 == 0:
@@ -130,6 +141,24 @@ class Joined:
         if late < 0:
             raise _overlap(before, after, f"overlap by {-late_ns / NS:.6g} s")
         return follow + round(late), 0, "time is missing between two files"
+
+
+def _breaks(before: Floats, after: Floats, rate_hz: float) -> bool:
+    """Whether a mains wave changes far more at a join than it does from cycle to cycle nearby."""
+    wave, apart = np.append(before, after), max(1, round(rate_hz / 1000))
+    too_few = min(len(before), len(after)) < max(rate_hz / 20, 16)
+    if too_few or not np.isfinite(wave).all():
+        return False
+    fits = []
+    for cycle in (round(rate_hz / 50), round(rate_hz / 60)):
+        # Two samples from about a cycle earlier give a sine exactly, whatever its frequency.
+        lag = cycle + apart
+        earlier = np.c_[wave[:-lag], wave[apart:-cycle], np.ones(len(wave) - lag)]
+        join = len(before) - lag
+        errors = wave[lag:] - earlier @ np.linalg.lstsq(earlier[:join], wave[lag:][:join])[0]
+        fits.append([np.sqrt(np.mean(part**2)) for part in np.split(errors, [join, join + lag])])
+    ahead, at_join, behind = min(fits)
+    return bool(at_join > max(_JOIN_CHANGE * wave.std(), 3 * min(ahead, behind)))
 
 
 def _scaled(samples: Floats, factors: Floats) -> Floats:
@@ -149,6 +178,6 @@ def _order(file: Recording) -> tuple[int, int]:
 
 def _overlap(before: Recording, after: Recording, how: str) -> InputError:
     return InputError(
-        f"{before.path} and {after.path} {how}, so they cannot be joined. "
+        f"{before.name} and {after.name} {how}, so they cannot be joined. "
         "Leave one out, or analyze them separately."
     )

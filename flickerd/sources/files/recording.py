@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import Literal
 
-from flickerd._base.blocks import NS, Block, Floats, Timebase
+from flickerd._base.blocks import NS, Block, Floats, Timebase, to_datetime
 from flickerd.errors import InputError
+from flickerd.sources.files.timestamps.local import utc_readings
 
 MAX_CHANNELS = 4096
 MAX_RATE_HZ = 1e11
@@ -32,6 +34,8 @@ class FileChannel:
     ratio: float = 1.0
     # The size at which the converter runs out of range, in the file's own units.
     full_scale: float | None = None
+    # How long after the time of its row each value was sampled: a part of one period.
+    skew_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Hints:
 
     rate_hz: float | None = None
     start_ns: int | None = None
+    # That of times with no zone.
+    zone: tzinfo = UTC
+    # The name of the voltage, for a file whose channels cannot all be read together.
+    voltage: str = ""
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,10 @@ class Recording(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        # For messages. A file that was unpacked is named after its archive.
+        self.name = str(path)
+        # What must last as long as it does: the directory that it was unpacked into.
+        self.needs: list[object] = []
         self._warnings: dict[str, str] = {}
 
     @abstractmethod
@@ -93,6 +105,18 @@ class Recording(ABC):
     def span_s(self, stored_rows: int) -> float:
         """The time that the file covers, gaps included, once `stored` has been read."""
         return stored_rows / self.rate_hz
+
+    def localise(self, hints: Hints) -> None:
+        """Takes a start that has no zone from the local clock to UTC."""
+        if not self.dated or self.zoned:
+            return
+        readings = utc_readings(self.start_ns, hints.zone)
+        if len(readings) > 1 and hints.start_ns is None:
+            self.date_doubt = self.date_doubt or (
+                f"it starts at {to_datetime(self.start_ns):%Y-%m-%d %H:%M}, just when the clocks "
+                f"of {hints.zone} change. Give that time with its offset from UTC as `start`."
+            )
+        self.start_ns = min(readings, key=lambda ns: abs(ns - (hints.start_ns or 0)))
 
     def first_row(self, fraction: float, rows: int) -> int:
         """Where an excerpt of that many rows begins."""
@@ -118,7 +142,7 @@ class Recording(ABC):
             self._warnings.setdefault(kind or message, message)
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.path}: {message}")
+        return InputError(f"{self.name}: {message}")
 
     def check_channel_count(self, count: int) -> None:
         if count < 1:

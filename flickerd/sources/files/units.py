@@ -24,15 +24,28 @@ _PREFIXES = {
     "u": 1e-6,
     "μ": 1e-6,
 }
-_PHASE = r"(?:[abcrstlxyn]|[abcrst]n|ab|bc|ca|rs|st|tr)?(?:rms|eff|load|bus|src|source|supply)?"
+_PHASE = (
+    r"(?:[abcrstlxyn]|[abcrst]n|ab|bc|ca|rs|st|tr)?(?:rms|eff|avg|mag|load|bus|src|source|supply)?"
+)
 _WORDS: dict[Kind, str] = {
     "voltage": rf"[uv]{_PHASE}|volt.*|.*spannung|tens[iã].*|напряж.*|.*电压.*",
     "current": rf"i{_PHASE}|curr.*|amps?|.*strom|courant|corr[i]?ente|ток|.*电流.*",
     "reactive power": rf"q{_PHASE}|reactive.*|blind.*",
     "active power": rf"p{_PHASE}|active.*|real|wirk.*",
 }
+_SECONDS = {
+    r"s|sec(ond)?s?|sekunden?|с": 1.0,
+    r"ms(ec)?|millis(econds?)?|мс": 1e-3,
+    r"[uµμ]s(ec)?|micros(econds?)?|мкс": 1e-6,
+    r"ns(ec)?|nanos(econds?)?": 1e-9,
+    r"min(utes?)?": 60.0,
+    r"h|hr|hours?": 3600.0,
+    r"d|days?|datenum": 86_400.0,
+}
+# SPICE's names, such as v(load) and I(R1), whose brackets hold no unit.
+_PROBE = re.compile(r"(?:v|i[a-z]?)\((?!p\.?u\.?\)|%|deg|rad)\S+\)", re.I)
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
-_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[ _]+)([^\s_/,]+)", re.I)
+_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[ _]+|(?<=^ch\d))([^\s_/,]+)", re.I)
 
 
 def parse_unit(unit: str) -> tuple[Kind, float] | None:
@@ -49,11 +62,27 @@ def parse_unit(unit: str) -> tuple[Kind, float] | None:
     return None
 
 
+def symbol_of(unit: str) -> str:
+    """V for Volts and A for Amps. Other units are left as they are."""
+    return {("voltage", 1.0): "V", ("current", 1.0): "A", None: unit}.get(parse_unit(unit), unit)
+
+
 def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", name.lower())
 
 
+def time_unit_s(label: str) -> float | None:
+    """The last unit of time among a label's words."""
+    for word in reversed(words_of(label)):
+        for pattern, seconds in _SECONDS.items():
+            if re.fullmatch(pattern, word):
+                return seconds
+    return None
+
+
 def kind_by_name(name: str) -> Kind | None:
+    if name.endswith("#branch"):  # SPICE's current through a source
+        return "current"
     for word in words_of(name):
         for kind, pattern in _WORDS.items():
             if re.fullmatch(pattern, word):
@@ -70,6 +99,8 @@ def split_unit(label: str) -> tuple[str, str]:
         return label, ""
     name, unit = match.groups()
     parsed = parse_unit(unit)
+    if _PROBE.fullmatch(label) and not parsed:
+        return label, ""
     if unit.lower() == "a" and (kind_by_name(name) == "voltage" or "phase" in name.lower()):
         return label, ""
     return (name, unit) if parsed or (bracketed and len(unit) > 1) or unit == "s" else (label, "")

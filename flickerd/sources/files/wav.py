@@ -14,6 +14,7 @@ import soundfile
 
 from flickerd._base.blocks import NS, Block, Floats, to_ns
 from flickerd.sources.files.recording import (
+    MAX_CHANNELS,
     MAX_HEADER_BYTES,
     FileChannel,
     Hints,
@@ -22,6 +23,8 @@ from flickerd.sources.files.recording import (
 )
 
 _MAX_CHUNKS = 64
+# libsndfile's limit.
+_MAX_WAV_CHANNELS = 1024
 _UNKNOWN_SIZE = 0xFFFFFFFF
 # EBU Tech 3285: the date, the time and the count of samples since midnight, in the bext chunk.
 _BEXT_TIME = struct.Struct("<320x10s8sQ")
@@ -63,6 +66,11 @@ class Wav(Recording):
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
         self.chunks = riff_chunks(path)
+        if (count := int.from_bytes(self.chunk(b"fmt ")[2:4], "little")) > _MAX_WAV_CHANNELS:
+            raise self.error(
+                f"it has {count} channels, and the limit is {_MAX_WAV_CHANNELS} in a WAV file "
+                f"({MAX_CHANNELS} in other formats). Export only the ones that you need."
+            )
         # The layout of the samples, if they are to be read without the header.
         self._bare: dict[str, Any] = {}
         with self._open() as sound:
@@ -84,6 +92,7 @@ class Wav(Recording):
             self.channels = [FileChannel(name, "FS", full_scale=1.0) for name in names]
             self.warn("Integer samples are uncalibrated: values are fractions of full scale.")
         self._read_start()
+        self.localise(hints)
 
     def chunk(self, name: bytes) -> bytes:
         offset, size = self.chunks.get(name, (0, 0))

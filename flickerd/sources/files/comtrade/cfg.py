@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from flickerd._base.blocks import NS
 from flickerd.sources.files.csv.cells import read_number
 from flickerd.sources.files.recording import MAX_CHANNELS, MAX_VALUE, FileChannel, Recording
-from flickerd.sources.files.timestamps.parse import Stamp
+from flickerd.sources.files.timestamps.parse import DateOrder, Stamp
+from flickerd.sources.files.units import parse_unit
 
 SAMPLE_TYPES = {"ASCII": None, "BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _MAX_STATUS_CHANNELS = 1 << 16
+# No instrument transformer's primary is rated higher.
+_MOST_PRIMARY = {"voltage": 1.5e6, "current": 1e5}
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,9 @@ class Analog:
     gain: float
     offset: float
     skew_s: float
-    largest: float
+    # The declared range of the stored numbers.
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,8 @@ def parse_configuration(file: Recording, text: str) -> Configuration:
     start_ns = None
     if start and start.dated:
         # Month first until 1999 and day first since, but not every recorder obeys.
-        start_ns = start.utc_ns(revision > 1991) or start.utc_ns(revision == 1991)
+        orders: list[DateOrder] = ["dmy", "mdy"] if revision > 1991 else ["mdy", "dmy"]
+        start_ns = start.utc_ns(orders[0]) or start.utc_ns(orders[1])
     if start_ns and zone:
         start_ns -= int(f"{zone[1]}1") * (60 * int(zone[2]) + int(zone[3] or 0)) * 60 * NS
     in_ns = bool(start and re.search(r"\.\d{7}", start.match[0]))
@@ -120,9 +126,17 @@ def _analog(lines: _Lines, number: int) -> Analog:
     gain, offset = lines.value(fields, 5, what), lines.value(fields, 6, what, 0)
     skew_us, low, high, primary, secondary = (lines.value(fields, k, what, 0) for k in range(7, 12))
     is_secondary = fields[12:13] in (["S"], ["s"]) and primary > 0 and secondary > 1e-9
+    is_primary = fields[12:13] in (["P"], ["p"])
     name = fields[1] or f"channel {number}"
-    channel = FileChannel(name, fields[4], primary / secondary if is_secondary else 1.0)
-    return Analog(channel, gain, offset, skew_us * 1e-6, min(-low, high))
+    unit, ratio = fields[4], primary / secondary if is_secondary else 1.0
+    # "V/kV" is the secondary's unit and the primary's, in which the two ratings are given.
+    sides = sorted((parsed, side) for side in unit.split("/") if (parsed := parse_unit(side)))
+    if len(sides) == 2 and sides[0][0][0] == sides[1][0][0] and (is_secondary or is_primary):
+        ((kind, small), secondary_unit), ((_, large), primary_unit) = sides
+        unit = secondary_unit if is_secondary else primary_unit
+        if is_secondary and primary * large <= _MOST_PRIMARY.get(kind, math.inf):
+            ratio *= large / small
+    return Analog(FileChannel(name, unit, ratio), gain, offset, skew_us * 1e-6, low, high)
 
 
 def _rates(lines: _Lines, frequency: list[str]) -> tuple[list[tuple[float, int]], list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from flickerd._base.blocks import NS, Floats
 from flickerd._base.encoding import decode, encoding_of
-from flickerd.sources.files.comtrade.cfg import SAMPLE_TYPES, parse_configuration
+from flickerd.sources.files.comtrade.cfg import SAMPLE_TYPES, Analog, parse_configuration
 from flickerd.sources.files.csv.cells import PIECE_BYTES, RowFormat, lines_at, read_lines, split
 from flickerd.sources.files.recording import MAX_HEADER_BYTES, Hints, RecordingInfo
 from flickerd.sources.files.timestamps.regrid import Rows, Timed
@@ -17,6 +17,8 @@ _SECTION = re.compile(
     rb"^\W{0,3}-+ *file +type:? *([a-z]+)[^\r\n]*?(\d*) *-*[ \t]*\r?\n", re.I | re.M
 )
 _SKEW_S = 10e-6
+# Four neighbours give a sine's peak to this share of its range, at 8 samples a cycle or more.
+_PEAK_SHARE = 0.03
 _WRAP = 2**32
 _NO_STAMP = 0xFFFFFFFF
 # The stored number that stands for no value. ASCII files of 1991 have one more digit.
@@ -43,6 +45,7 @@ class Comtrade(Timed):
         self.start_ns, self.zoned = config.start_ns or 0 if self.dated else 0, config.zoned
         if not self.dated:
             self.warn("Its start time is not a real date, and is ignored.")
+        self.localise(hints)
         self._lay_out_rows()
         # The stated range, and often the integers' too, is fitted to the data's own extremes.
         # So neither is a full scale that would show clipping.
@@ -95,6 +98,7 @@ class Comtrade(Timed):
             self._row = np.dtype([("n", "<u4"), ("t", "<u4"), ("a", sample_type, (count,)), status])
             self._row_bytes: float = self._row.itemsize
             self.rows = self._bytes // self._row.itemsize
+            self._check_row_width()
             return
         with self._data.open("rb") as file:
             file.seek(self._offset)
@@ -110,6 +114,28 @@ class Comtrade(Timed):
         self._table = RowFormat(self, ",", max(width, count + 2))
         self._row_bytes = min(self._bytes, PIECE_BYTES) / max(len(lines), 1) or 1
         self.rows = round(self._bytes / self._row_bytes) if lines else 0
+
+    def _check_row_width(self) -> None:
+        """Each row begins with its number, so the numbers show how wide the rows really are."""
+        width, declared = self._row.itemsize, self._config.rates[-1][1]
+        head = np.fromfile(
+            self._data, "u1", min(self._bytes, 32 * width + 4096), offset=self._offset
+        )
+
+        def counts_up(step: int) -> bool:
+            numbers = np.ndarray((min((len(head) - 4) // step + 1, 16),), "<u4", head, 0, (step,))
+            return len(numbers) > 3 and bool(np.mean(np.diff(numbers) == 1) > 0.7)
+
+        if self._bytes == declared * width or self.rows < 4 or counts_up(width):
+            return
+        by_size = declared and self._bytes % width > 2 and not self._bytes % declared
+        others = filter(counts_up, range(10, min(2 * width + 256, len(head))))
+        if true := next(others, self._bytes // declared if by_size else None):
+            raise self.error(
+                f"its data's {self._bytes} bytes are {self._bytes // true} rows of {true} bytes, "
+                f"but the channels and the type that it declares make rows of {width} bytes. Check "
+                "that the two files belong together, or correct its counts of channels."
+            )
 
     def _read_rate(self) -> None:
         every = range(len(self.channels))
@@ -177,12 +203,28 @@ class Comtrade(Timed):
         table[~(abs(table) < 1e38)] = np.nan
         for values, k in zip(table[2:], channels, strict=True):
             analog, no_value = config.analogs[k], _NO_VALUE[config.data_type]
-            if config.data_type == "ASCII" and analog.largest > no_value:
+            if config.data_type == "ASCII" and min(-analog.low, analog.high) > no_value:
                 no_value = 999_999
-            values[values == no_value] = np.nan
+            self._drop_marks(values, no_value, analog)
             values *= analog.gain
             values += analog.offset
         return table
+
+    def _drop_marks(self, values: Floats, no_value: float, analog: Analog) -> None:
+        """A range fitted to the peaks may take in the mark. The wave then leads up to it."""
+        at = np.flatnonzero(values == no_value)
+        if len(at) and analog.low <= no_value <= analog.high:
+            k = at[(at >= 2) & (at < len(values) - 2)]
+            expected = (4 * (values[k - 1] + values[k + 1]) - values[k - 2] - values[k + 2]) / 6
+            close = abs(expected - no_value) < _PEAK_SHARE * (analog.high - analog.low)
+            if len(at) < len(values) / 2 and close.any() and close.all():
+                return
+            self.warn(
+                f'"{analog.channel.name}" holds {no_value}, the standard\'s mark for no value. It '
+                "counts as a gap, though the declared range includes it.",
+                "mark",
+            )
+        values[at] = np.nan
 
     def timed_rows(self, channels: Sequence[int]) -> Iterator[Rows]:
         tables = self._counted(self._tables(channels))

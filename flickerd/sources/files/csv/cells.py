@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from flickerd._base.blocks import Floats
 from flickerd._base.encoding import unify_line_endings
 from flickerd.sources.files.recording import MAX_LINE_CHARS, Recording
+from flickerd.sources.files.units import time_unit_s
 
 PIECE_BYTES = 1 << 20
 Cells = list[NDArray[np.bytes_]]
@@ -24,6 +25,14 @@ _TEXT = "S48"
 _MISSING = re.compile(r"|-+|\?|\*+|#.*|[-+]?(nan|inf(inity)?)|n/?a|n\.a\.|null|none|nat", re.I)
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I)
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,' ]\d{3})+(\.\d*)?")
+_DURATION = re.compile(r" *([-+]?\d+[.,]?\d*(?:e[-+]?\d+)?) *([a-zµμ?]+) *", re.I)
+# What loggers write for no value.
+_NO_VALUES = np.array(
+    [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 9999.999, 99_999, 99_999.9, 999_999]
+)
+_NO_VALUES = np.append(
+    _NO_VALUES, [9_999_999, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
+)
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -38,8 +47,8 @@ def read_lines(
         while data := stream.read(size):
             text = rest + decoder.decode(data).lstrip("\ufeff")
             if "\0" in text or "\x1a" in text:
-                # What a power cut, or DOS, leaves at the end of a file.
-                text = re.sub("\x1a+", "\n", re.sub("\0+", "\n", text))
+                # A power cut leaves whole sectors of NULs, and DOS its mark. A few NULs pad a cell.
+                text = re.sub("\0+", " ", re.sub("\0{256,}|\x1a+", "\n", text))
             # A CR may yet be followed by its LF.
             body = text[:-1] if text.endswith("\r") else text
             cut = max(body.rfind("\n"), body.rfind("\r")) + 1
@@ -97,6 +106,26 @@ def read_number(cell: str, decimal_comma: bool = False) -> float | None:
     return None
 
 
+def read_duration(cell: str) -> float | None:
+    """The seconds in a cell such as "1.25 ms". As bytes, a cell has "?" for "µ"."""
+    match = _DURATION.fullmatch(cell)
+    unit_s = time_unit_s(match[2].replace("?", "u")) if match else None
+    return float(match[1].replace(",", ".")) * unit_s if match and unit_s else None
+
+
+def drop_marks(file: Recording, values: Floats) -> Floats:
+    """Puts NaN for each number such as -9999 that is far from the rest of its row."""
+    for row in (row for row in values if (abs(row) >= _NO_VALUES[0]).any()):
+        marked = np.isin(abs(row), _NO_VALUES)
+        if marked.any() and len(rest := row[~marked & np.isfinite(row)]):
+            margin = np.ptp(rest) / 2 + abs(rest).max() / 5
+            marked &= (row < rest.min() - margin) | (row > rest.max() + margin)
+        if marked.any():
+            file.warn(f"{row[marked][0]:.10g} is taken for no value, and counts as a gap.", "mark")
+            row[marked] = np.nan
+    return values
+
+
 @dataclass(frozen=True)
 class RowFormat:
     """How the rows of one file are written."""
@@ -108,6 +137,14 @@ class RowFormat:
     decimal_comma: bool = False
     # Whether digits are grouped in thousands, which numpy could misread.
     grouped: bool = False
+    # Whether text after a row's last cell is a remark, and no sign that its cells have slipped.
+    remarks: bool = False
+
+    def is_too_wide(self, cells: list[str]) -> bool:
+        extra = [cell for cell in cells[self.width :] if cell]
+        if extra and self.remarks:
+            return read_number(extra[0], self.decimal_comma) is not None
+        return bool(extra)
 
     def pieces(
         self,
@@ -188,7 +225,7 @@ class RowFormat:
             if not line.strip() or line.lstrip().startswith(("```", "# ", "//")):
                 continue
             cells = split(line, self.delimiter)
-            if any(cells[self.width :]):
+            if self.is_too_wide(cells):
                 problem = f" has {len(cells)} cells and the others have {self.width}"
                 warn(k, f"{problem}. Such lines count as gaps.", "width")
                 cells = []

@@ -3,22 +3,25 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from flickerd.sources.files.csv.cells import RowFormat, read_number, split
+from flickerd.sources.files.csv.cells import RowFormat, read_duration, read_number, split
+from flickerd.sources.files.csv.header import TIME_UNITS, UNITS, CsvHeader, label_of
 from flickerd.sources.files.recording import Recording
 from flickerd.sources.files.timestamps.parse import Stamp, is_date
 from flickerd.sources.files.units import parse_unit, split_unit
 
 MAX_HEADER_LINES = 1000
-ColumnKind = Literal["number", "stamp", "date", "text", "empty"]
+ColumnKind = Literal["number", "stamp", "date", "duration", "text", "empty"]
 
 _SAMPLE_LINES = 60
 _SAMPLE_CELLS = 4000
+_BESIDE_LINES = 40
+_BEGINS_WITH_NUMBER = re.compile(r"[\s,;|\"'(]*[-+−.]?\d")
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*([^\W\d]+)")
 _OTHER_UNITS = re.compile(
-    r"[mnuµμ]?s|sec(ond)?s?|min|h|[kM]?hz|deg|°c?|%|pu|[km]?va|ohms?|sequence|utc|-|units?|hh:mm.*",
+    r"[mnuµμ]?s|sec(ond)?s?|min|h|[kM]?hz|deg|°c?|%|pu|[km]?va|ohms?|sequence|utc|-|value|hh:mm.*",
     re.I,
 )
 
@@ -36,14 +39,23 @@ class Column:
 class CsvLayout:
     table: RowFormat
     columns: list[Column]
-    # The lines above the first row of values.
-    header: list[list[str]]
+    header: CsvHeader
+    # How many lines are above the first row of values, and what a later copy of one looks like.
+    header_lines: int
+    repeated: re.Pattern[str] | None
+
+    def without_headers(self, text: str) -> str:
+        """Pages and segments bring the header again. Its lines are left blank."""
+        return self.repeated.sub("\n", "\n" + text)[1:] if self.repeated else text
 
 
 def find_layout(file: Recording, head: str, further: list[str]) -> CsvLayout:
     """`further` is lines from the rest of the file, in case its head is dead or empty."""
     lines = head.split("\n")
     filled = [line for line in lines if re.search(r"\d", line)]
+    # A header's lines begin with a label, and in most tables the rows do not.
+    unlabelled = list(filter(_BEGINS_WITH_NUMBER.match, filled))
+    filled = unlabelled if 8 * len(unlabelled) > len(filled) else filled
     # The last lines of the head are the surest to be rows of values.
     sample = filled[len(filled) // 2 :][-_SAMPLE_LINES:]
     if not sample:
@@ -58,7 +70,7 @@ def find_layout(file: Recording, head: str, further: list[str]) -> CsvLayout:
     kinds = [_column_kind([row[k] for row in rows], table) for k in range(width)]
     for k in (k for k, kind in enumerate(kinds) if kind == "text"):
         match = _WITH_UNIT.fullmatch(rows[-1][k])
-        if match and (parse_unit(match[1]) or match[1] in ("s", "ms")):
+        if match and parse_unit(match[1]):
             raise file.error(
                 f'column {k + 1} has a unit in its cells, as in "{rows[-1][k]}". '
                 "Keep only the numbers, and put the unit in the header."
@@ -67,6 +79,7 @@ def find_layout(file: Recording, head: str, further: list[str]) -> CsvLayout:
         raise file.error(
             "it has no column of numbers. Give a WAV, COMTRADE, TDMS or CSV file of samples."
         )
+    table = replace(table, remarks=kinds[-1] != "text")
     header: list[list[str]] = []
     while not _is_values(cells := split(lines[len(header)], delimiter), kinds, table):
         header.append(cells)
@@ -75,7 +88,28 @@ def find_layout(file: Recording, head: str, further: list[str]) -> CsvLayout:
                 f"no row of values was found in its first {MAX_HEADER_LINES} lines, which is the "
                 "limit for a header. Delete the lines above the table."
             )
-    return CsvLayout(table, _columns(file, header, kinds, delimiter), header)
+    above, details = header, [[" ".join(c)] if delimiter == " " else c for c in header]
+    repeated = _repeats(header, kinds, table)
+    if kinds[0] == "empty" and _cell_kind(cells[0], table) == "text":
+        # The details stand beside the first rows, in columns that are empty further down.
+        top = [split(line, delimiter) for line in lines[: len(header) + _BESIDE_LINES]]
+        pairs = [list(zip(row, kinds, strict=False)) for row in top]
+        details = [[cell for cell, kind in row if kind == "empty"] for row in pairs]
+        above = [[cell * (kind != "empty") for cell, kind in row] for row in pairs[: len(header)]]
+        repeated = None
+    columns = _columns(file, above, kinds, delimiter)
+    return CsvLayout(table, columns, CsvHeader(details, table.decimal_comma), len(header), repeated)
+
+
+def _repeats(
+    header: list[list[str]], kinds: list[ColumnKind], table: RowFormat
+) -> re.Pattern[str] | None:
+    """Matches a line that begins as one of the header's does."""
+    labels = {c[0] for c in header if c and _cell_kind(c[0], table) == "text" and len(c[0]) < 200}
+    if not labels or kinds[0] == "text":
+        return None
+    either, delimiter = "|".join(map(re.escape, sorted(labels))), re.escape(table.delimiter)
+    return re.compile(rf'\n[ "\f]*(?:{either})[ "]*(?:{delimiter}.*)?$', re.M)
 
 
 def _delimiter(sample: list[str], lines: list[str]) -> str:
@@ -119,9 +153,11 @@ def _cell_kind(cell: str, table: RowFormat) -> ColumnKind:
     number = read_number(cell, table.decimal_comma)
     if is_date(cell) and (number is None or cell.count(".") == 2):
         return "date"
+    if Stamp.of(cell):
+        return "stamp"
     if number is not None:
         return "empty" if math.isnan(number) else "number"
-    return "stamp" if Stamp.of(cell) else "text"
+    return "text" if read_duration(cell) is None else "duration"
 
 
 def _column_kind(cells: list[str], table: RowFormat) -> ColumnKind:
@@ -135,8 +171,13 @@ def _column_kind(cells: list[str], table: RowFormat) -> ColumnKind:
 
 def _is_values(cells: list[str], kinds: list[ColumnKind], table: RowFormat) -> bool:
     typed = [(k, kind) for k, kind in enumerate(kinds) if kind not in ("text", "empty")]
-    if len(cells) <= typed[-1][0] or any(cells[table.width :]):
+    if len(cells) <= typed[-1][0] or table.is_too_wide(cells):
         return False
+    # A label over an empty column begins a detail. One that stands beside the table ends before it.
+    if kinds[0] == "empty" and _cell_kind(cells[0], table) == "text":
+        last = typed[0][0] - 1
+        if last < 2 or _cell_kind(cells[last], table) not in ("empty", "text"):
+            return False
     found = [_cell_kind(cells[k], table) for k, _ in typed]
     fits = [own == kind for own, (_, kind) in zip(found, typed, strict=True)]
     if found[0] == "text" and typed[0][1] == "number":
@@ -154,11 +195,14 @@ def _is_units(cells: list[str]) -> bool:
 def _columns(
     file: Recording, header: list[list[str]], kinds: list[ColumnKind], delimiter: str
 ) -> list[Column]:
-    width = len(kinds)
+    """Named by the last line of words above the table, with any line of units under it."""
+    width, filled = len(kinds), len(kinds) - kinds.count("empty")
     used = max(k for k, kind in enumerate(kinds) if kind != "empty") + 1
     rows = [cells for cells in header if any(cells) and not cells[0].startswith(("```", "sep="))]
-    if delimiter == " ":
-        rows = [_rejoined(cells) for cells in rows]
+    if delimiter == " " or (delimiter == "\t" and used > 1 and all(len(c) == 1 for c in rows)):
+        # Names may be lined up with spaces over rows that have tabs.
+        rows = [_rejoined(" ".join(cells).split()) for cells in rows]
+        rows = [cells for cells in rows if delimiter == " " or len(cells) == used]
     names = rows[-1] if rows and delimiter == "," and not re.search("[:=]", rows[-1][0]) else []
     if all(names) and 1 < len(names) < used <= 2 * len(names):
         raise file.error(
@@ -166,17 +210,17 @@ def _columns(
             "decimal or thousands marks too, save it with semicolons between the cells."
         )
     rows = [cells + [""] * (width - len(cells)) for cells in rows if len(cells) >= used]
-    # A first row of values with a bad cell in it is no header.
-    while (
-        len(rows) > 1
-        and 2 * sum(bool(re.fullmatch(r"[-+\d.,eE]+", c)) for c in rows[-1][:used]) >= used
-    ):
+    rows = [cells for cells in rows if not _is_detail(cells[0])] or rows[-1:]
+    # Neither a line of figures, nor a first row of values with a bad cell in it, holds names.
+    while rows and 2 * len(figures := list(filter(_is_figure, rows[-1][:used]))) >= filled:
+        if len(rows) == 1 and all(map(str.isdecimal, figures)):
+            break
         rows.pop()
     units = [""] * width
     # A few instruments put a row of details, such as the probes' factors, under the names.
     for k in range(len(rows) - 1, max(len(rows) - 3, 0), -1):
         above = [cell for cell in rows[k - 1][:used] if cell]
-        if _is_units(rows[k][:used]) and len(above) >= used - 1:
+        if _is_units(rows[k][:used]) and len(above) >= filled - 1:
             units, rows = [cell.strip("()[] ") for cell in rows[k]], rows[:k]
             break
     labels = rows[-1] if rows else [""] * width
@@ -184,9 +228,18 @@ def _columns(
     for label, unit, kind in zip(labels, units, kinds, strict=False):
         label = label.lstrip("#% ")
         name, own_unit = split_unit(label)
-        unit = unit if read_number(unit) is None else ""
+        unit = unit if read_number(unit) is None and unit.lower() != "value" else ""
         columns.append(Column(label, name, unit or own_unit, kind))
     return columns
+
+
+def _is_detail(first: str) -> bool:
+    label = label_of(first)
+    return first.endswith((":", "=")) or any(each.fullmatch(label) for each in (UNITS, TIME_UNITS))
+
+
+def _is_figure(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+\d.,eE]+", cell) or is_date(cell) or Stamp.of(cell))
 
 
 def _rejoined(cells: list[str]) -> list[str]:

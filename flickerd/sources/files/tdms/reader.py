@@ -1,8 +1,10 @@
 """NI TDMS files: waveforms, DAQmx raw data with its scaling, or columns beside a time channel."""
 
+import math
 import re
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, BinaryIO
@@ -10,24 +12,30 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from flickerd._base.blocks import NS, Floats
+from flickerd.config.schema import MIN_RATE_HZ
 from flickerd.sources.files.recording import FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.tdms.segments import (
+    READ_BYTES,
     Place,
     SegmentIndex,
     ValueSpan,
     read_values,
     segments,
     stamps_ns,
+    values_in,
 )
+from flickerd.sources.files.timestamps.conventions import epoch_of
 from flickerd.sources.files.timestamps.regrid import Rows, Timed
-from flickerd.sources.files.units import split_unit
+from flickerd.sources.files.units import kind_by_name, kind_of, split_unit, time_unit_s
 
-_MAX_PLACES = 1024
+_MAX_PLACES, _MAX_PLACED_COUNTS = 1024, 1 << 17
 _MAX_SCALES = 64
 _MAX_PROPERTIES = 4096
 _UNIT_PROPERTIES = ("unit_string", "NI_UnitDescription", "unit", "Unit")
 # A program that stamps each write from the computer's clock may be this late with no loss.
 _STAMP_JITTER_S = 0.05
+# Periods as near as this are one, which was rounded to 32 bits or printed on its way.
+_SAME_PERIOD = 1e-6
 
 
 def _names(path: str) -> list[str]:
@@ -46,30 +54,43 @@ def _start_ns(properties: dict[str, Any]) -> int | None:
     return offset_ns
 
 
+def _like(period_s: Any, known: Iterable[float | None]) -> float:
+    same = (s for s in known if s and math.isclose(s, period_s, rel_tol=_SAME_PERIOD))
+    return next(same, float(period_s))
+
+
 class _Column:
-    """The values of one channel that are located but not yet read."""
+    """The values of one channel that are located, or already read, but not yet taken."""
 
     def __init__(self, file: BinaryIO, skip: int) -> None:
-        self._file, self._spans, self._used = file, deque[ValueSpan](), skip
+        self._file, self._parts, self._used = file, deque[tuple[int, Any]](), skip
         self.count = -skip
 
-    def add(self, spans: list[ValueSpan]) -> None:
-        self._spans += spans
-        self.count += sum(span.count * span.chunks for span in spans)
+    def add(self, spans: list[ValueSpan], data: bytes, position: int, wanted: int) -> None:
+        """`data` is any bytes from `position` on. Values that are soon wanted come from them."""
+        for span in spans:
+            size = span.count * span.chunks
+            at_hand = data and -size < self.count < wanted
+            self._parts.append((size, values_in(data, position, span) if at_hand else span))
+            self.count += size
 
     def take(self, count: int) -> Any:
-        parts, count = [], max(0, min(count, self.count))
+        parts: list[Any] = []
+        count = max(0, min(count, self.count))
         self.count -= count
         while count:
-            size = self._spans[0].count * self._spans[0].chunks
+            size, part = self._parts[0]
             if self._used >= size:
                 self._used -= size
-                self._spans.popleft()
+                self._parts.popleft()
                 continue
             step = min(count, size - self._used)
-            for part in read_values(self._file, self._spans[0], self._used, step):
-                parts.append(stamps_ns(part) if part.dtype.names else part)
+            if isinstance(part, ValueSpan):
+                parts += read_values(self._file, part, self._used, step)
+            else:
+                parts.append(part[self._used : self._used + step])
             self._used, count = self._used + step, count - step
+        parts = [stamps_ns(part) if part.dtype.names else part for part in parts]
         with np.errstate(invalid="ignore"):
             return np.concatenate(parts) if parts else np.empty(0)
 
@@ -82,7 +103,7 @@ class Tdms(Timed):
         self._counts = Counter[str]()
         self._places: list[tuple[Place, Counter[str]]] = []
         self._scan()
-        self._choose_channels()
+        self._choose_channels(hints.voltage)
         self._scalings = {path: self._scaling(path) for path in self._paths}
         calibrated = any(
             self._scalings[p] or self._indexes[p].dtype.kind == "f" for p in self._paths
@@ -91,6 +112,8 @@ class Tdms(Timed):
         if not calibrated:
             self.warn("Integer samples with no scaling are uncalibrated.")
         self.rows = max(self._counts[path] for path in self._paths)
+        # How many values each channel has before the first row, and where the rows end if so.
+        self._early, self._last_row = Counter[str](), math.inf
         self._read_time(hints)
 
     def _scan(self) -> None:
@@ -100,7 +123,8 @@ class Tdms(Timed):
             for k, segment in enumerate(segments(self, file)):
                 if k % every == 0:
                     self._places.append((segment.place, self._counts.copy()))
-                if len(self._places) > _MAX_PLACES:
+                most = min(_MAX_PLACES, _MAX_PLACED_COUNTS // (len(self._counts) + 1))
+                if len(self._places) > most:
                     self._places, every = self._places[::2], 2 * every
                 for path, properties in segment.properties.items():
                     kept = self._properties[path]
@@ -117,8 +141,8 @@ class Tdms(Timed):
                         if span.index.dtype.kind != self._indexes[path].dtype.kind:
                             raise self.error(f"{path} changes its data type. Export it again.")
 
-    def _choose_channels(self) -> None:
-        """Those at the one rate that has the most samples, and any channel of times."""
+    def _choose_channels(self, voltage: str) -> None:
+        """Those at the voltage's rate, or else the one with the most samples; and any times."""
         paths = [p for p in self._properties if p in self._indexes and len(_names(p)) == 2]
         labels = {path: _names(path)[1] for path in paths}
         clocks = [
@@ -133,10 +157,13 @@ class Tdms(Timed):
                 period_s = self._properties[path].get("wf_increment")
                 # LabVIEW writes 1 for a channel that is no waveform.
                 usable = isinstance(period_s, float) and 0 < period_s < np.inf and period_s != 1
-                by_period[period_s if usable else None].append(path)
+                by_period[_like(period_s, by_period) if usable else None].append(path)
         self.check_channel_count(sum(map(len, by_period.values())))
-        self._period_s = max(by_period, key=lambda s: sum(self._counts[p] for p in by_period[s]))
+        self._period_s = max(by_period, key=lambda s: self._merit(s, by_period[s], voltage))
         self._paths = by_period.pop(self._period_s)
+        if self._period_s:
+            periods = (self._properties[path]["wf_increment"] for path in self._paths)
+            self._period_s = min(periods, key=lambda period_s: len(f"{1 / period_s:.13g}"))
         if others := [labels[path] for some in by_period.values() for path in some]:
             self.warn(f"Channels at another rate are left out: {', '.join(others[:12])}.")
         longest = max(self._counts[path] for path in self._paths)
@@ -147,6 +174,14 @@ class Tdms(Timed):
             FileChannel("/".join(_names(path)) if repeated else labels[path], self._unit(path))
             for path in self._paths
         ]
+
+    def _merit(self, period_s: float | None, paths: list[str], voltage: str) -> tuple[int, ...]:
+        """Of one rate's channels: the voltage asked for, the signs of a mains wave, and size."""
+        channels = [FileChannel(_names(path)[1], self._unit(path)) for path in paths]
+        asked = any(voltage.lower().split("/")[-1] == c.name.lower() for c in channels)
+        signs = max([kind_of(c), kind_by_name(c.name)].count("voltage") for c in channels)
+        is_fast = period_s is not None and period_s * MIN_RATE_HZ < 1.005
+        return asked, signs * is_fast, sum(self._counts[path] for path in paths)
 
     def _unit(self, path: str) -> str:
         stated = map(self._properties[path].get, _UNIT_PROPERTIES)
@@ -185,32 +220,57 @@ class Tdms(Timed):
             return np.asarray(scaling.scale(raw), float)
 
     def _read_time(self, hints: Hints) -> None:
-        starts = [_start_ns(self._properties[path]) or 0 for path in self._paths]
-        self.start_ns, self.rate_hz = starts[0], 1.0
+        self.start_ns = _start_ns(self._properties[self._paths[0]]) or 0
+        self.rate_hz, self.zoned = 1.0, True
         rate_hz = hints.rate_hz or (self._period_s and float(f"{1 / self._period_s:.13g}"))
         if rate_hz:
             self._clock = None
         elif self._clock:
-            ticks, values = next(self._pieces(range(len(self._paths)), 0, 1 << 15))
-            in_ns = bool(self._indexes[self._clock].dtype.names)
-            unit = self._unit(self._clock).lower()
-            self._tick_s = 1e-9 if in_ns else {"ms": 1e-3, "us": 1e-6, "µs": 1e-6}.get(unit, 1.0)
-            self._first_tick = ticks[0] if abs(ticks[0] * self._tick_s) < 7e9 else 0
-            self.start_ns = (
-                int(self._first_tick) if in_ns else round(self._first_tick * self._tick_s * NS)
-            )
-            rate_hz = self.rate_from(*self._by_clock(ticks, values))
+            rate_hz = self._read_clock(self._clock)
         if rate_hz:
             self.rate_hz = self.check_rate(rate_hz)
         else:
             self._clock = None
             self.rate_doubt = "it has neither wf_increment nor a time channel. Give `rate_hz`."
-        self.dated = self.zoned = self.start_ns > 1e9 * NS / 4
-        if (max(starts) - min(starts)) * self.rate_hz > NS / 2:
-            self.warn(
-                f"Its channels start up to {(max(starts) - min(starts)) / NS:.4g} s apart, and are "
-                "read as if they started together."
-            )
+        if rate_hz and not self._clock:
+            self._align()
+        self.dated = self.start_ns > 1e9 * NS / 4
+        self.localise(hints)
+
+    def _read_clock(self, clock: str) -> float | None:
+        """The rate that a channel of times gives. Sets the start."""
+        ticks, values = next(self._pieces(range(len(self._paths)), 0, 1 << 15))
+        self._first_tick, self._tick_s = ticks[0], time_unit_s(self._unit(clock)) or 1.0
+        if self._indexes[clock].dtype.names:
+            self._tick_s, self.start_ns = 1e-9, int(ticks[0])
+        elif epoch := epoch_of(ticks[0], abs(ticks[:9][-1] - ticks[0]) / 8, self._tick_s):
+            self._tick_s, self.zoned = epoch.unit_s, epoch.zoned
+            self.start_ns = epoch.start_ns(self, ticks[0])
+        else:
+            self._first_tick = ticks[0] if np.isfinite(ticks[0]) else 0
+            first_s = self._first_tick * self._tick_s
+            self.start_ns = round(first_s * NS) if abs(first_s) < 1e9 / 4 else 0
+        return self.rate_from(*self._by_clock(ticks, values))
+
+    def _align(self) -> None:
+        """Channels that start at different times are read from when the last of them does."""
+        stated = (_start_ns(self._properties[path]) for path in self._paths)
+        starts = [self.start_ns if start_ns is None else start_ns for start_ns in stated]
+        early = [(max(starts) - start_ns) * self.rate_hz / NS for start_ns in starts]
+        if (apart_s := max(early) / self.rate_hz) < 2e-6:
+            return
+        apart = f"Its channels start up to {apart_s:.4g} s apart"
+        if 2 * max(early) > min(self._counts[path] for path in self._paths):
+            self.warn(f"{apart}, and are read as if they started together.")
+            return
+        self.warn(f"{apart}. They are aligned, and only the time that they share is read.")
+        self._early = Counter(dict(zip(self._paths, map(round, early), strict=True)))
+        self.rows = self._last_row = min(self._counts[p] - self._early[p] for p in self._paths)
+        self.start_ns = max(starts)
+        self.channels = [
+            replace(channel, skew_s=round((round(rows) - rows) / self.rate_hz, 7))
+            for channel, rows in zip(self.channels, early, strict=True)
+        ]
 
     def _by_clock(self, ticks: Any, values: Floats) -> Rows:
         ticks = ticks[: values.shape[1]]
@@ -235,27 +295,34 @@ class Tdms(Timed):
             if all(entry[1][p] <= first for p in paths) and (first or entry is self._places[0])
         )
         with self.path.open("rb") as file:
-            columns = [_Column(file, first - counts[path]) for path in paths]
+            columns = [_Column(file, first + self._early[p] - counts[p]) for p in paths]
+            left = self._last_row - first
 
             def piece() -> tuple[Any, Floats]:
-                taken = [column.take(rows) for column in columns]
+                nonlocal left
+                taken = [column.take(int(min(rows, left))) for column in columns]
+                left -= rows
                 values = np.full((len(wanted), max(map(len, taken))), np.nan)
                 for row, path, part in zip(values, wanted, taken, strict=False):
                     row[: len(part)] = self._scaled(path, self._scalings[path], part)
                 return taken[-1], values
 
-            located = 0
+            located = -self._early[paths[0]]
             for segment in segments(self, file, place):
                 start_ns = _start_ns(segment.properties.get(paths[0], {}))
                 if stamps is not None and start_ns is not None:
                     stamps.append((located, start_ns))
                 located -= columns[0].count
+                # A small segment is read once for all the channels.
+                position = file.seek(segment.place.position)
+                size = segment.end - position
+                data = file.read(size) if size <= READ_BYTES else b""
                 for column, path in zip(columns, paths, strict=True):
-                    column.add(segment.spans.get(path, []))
+                    column.add(segment.spans.get(path, []), data, position, rows)
                 located += columns[0].count
-                while min(column.count for column in columns) >= rows:
+                while left > 0 and min(column.count for column in columns) >= rows:
                     yield piece()
-            while max(column.count for column in columns) > 0:
+            while left > 0 and max(column.count for column in columns) > 0:
                 yield piece()
 
     def timed_rows(self, channels: Sequence[int]) -> Iterator[Rows]:
@@ -264,16 +331,17 @@ class Tdms(Timed):
                 yield self._by_clock(ticks, values)
             return
         stamps = deque[tuple[int, int]]()
-        row, lost_s, last = 0, 0.0, (0, self.start_ns)
+        row, lost_s, path = 0, 0.0, self._paths[channels[0]]
+        first = last = -self._early[path], _start_ns(self._properties[path]) or 0
         for _, values in self._pieces(channels, 0, self.block_rows, stamps):
             times = (row + np.arange(values.shape[1])) / self.rate_hz + lost_s
             while stamps and stamps[0][0] < row + len(times):
                 at, start_ns = stamp = stamps.popleft()
                 # Many writers repeat the first start time in every segment.
-                if start_ns != last[1] and at:
+                if start_ns != last[1] and at > first[0]:
                     late_s = (start_ns - last[1]) / NS - (at - last[0]) / self.rate_hz
                     missing_s = self._missing_s(late_s)
-                    times[at - row :] += missing_s
+                    times[max(at - row, 0) :] += missing_s
                     lost_s, last = lost_s + missing_s, stamp
             row += len(times)
             yield times, values

@@ -23,6 +23,8 @@ _HAS_METADATA, _NEW_LIST, _INTERLEAVED, _BIG_ENDIAN = 1 << 1, 1 << 2, 1 << 5, 1 
 _NO_DATA, _SAME_INDEX = 0xFFFFFFFF, 0
 _DAQMX_FORMAT, _DAQMX_DIGITAL, _DAQMX_RAW = 0x1269, 0x126A, 0xFFFFFFFF
 _LEAD_IN_BYTES = 28
+# The most that is read at once.
+READ_BYTES = 1 << 21
 _EPOCH_S = -2_082_844_800  # 1904
 
 
@@ -48,7 +50,7 @@ class SegmentIndex:
     widths: tuple[int, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class ValueSpan:
     """`count` values, `stride` bytes apart, in each of `chunks` chunks that are `step` apart."""
 
@@ -71,15 +73,23 @@ class Place:
 
 @dataclass
 class Segment:
+    """One segment, or several in a row that differ only in their values."""
+
     place: Place
+    end: int = 0
     spans: dict[str, list[ValueSpan]] = field(default_factory=dict)
     # Only those that this segment sets.
     properties: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
+# The first word of an object's index, any new index, and its properties.
+_Description = tuple[int, SegmentIndex | None, dict[str, Any]]
+
+
 class _Metadata:
     def __init__(self, data: bytes, order: str) -> None:
         self._data, self._at, self._order = data, 0, order
+        self._last: tuple[bytes, _Description] | None = None
 
     def take(self, layout: str) -> tuple[Any, ...]:
         values = struct.unpack_from(self._order + layout, self._data, self._at)
@@ -87,8 +97,23 @@ class _Metadata:
         return values
 
     def text(self) -> str:
-        (size,) = self.take("I")
-        return str(self.take(f"{size}s")[0].decode(errors="replace"))
+        start = self._at + 4
+        self._at = start + struct.unpack_from(self._order + "I", self._data, self._at)[0]
+        if self._at > len(self._data):
+            raise ValueError
+        return self._data[start : self._at].decode(errors="replace")
+
+    def description(self) -> _Description:
+        """What follows an object's path. It is mostly the same as the last object's."""
+        start = self._at
+        if self._last and self._data.startswith(self._last[0], start):
+            self._at += len(self._last[0])
+            return self._last[1]
+        (header,) = self.take("I")
+        index = None if header in (_NO_DATA, _SAME_INDEX) else self.index(header)
+        properties = {self.text(): self.value() for _ in range(self.take("I")[0])}
+        self._last = self._data[start : self._at], (header, index, properties)
+        return self._last[1]
 
     def dtype(self, code: int) -> np.dtype[Any]:
         if code != TIMESTAMP:
@@ -140,13 +165,11 @@ def segments(recording: Recording, file: BinaryIO, place: Place | None = None) -
             if tag != b"TDSm" or metadata_bytes > min(length, MAX_HEADER_BYTES):
                 raise ValueError
             # Most writers repeat the same metadata in every segment.
-            if (
-                contents & _HAS_METADATA
-                and (stated := (contents, file.read(metadata_bytes))) != last
-            ):
-                last = stated
+            metadata = file.read(metadata_bytes)
+            if contents & _HAS_METADATA and (contents, metadata) != last:
+                last = contents, metadata
                 known, active = dict(known), {} if contents & _NEW_LIST else dict(active)
-                _read_objects(_Metadata(stated[1], order), segment, known, active)
+                _read_objects(_Metadata(metadata, order), segment, known, active)
             start, end = (position + _LEAD_IN_BYTES + n for n in (metadata_bytes, length))
             with_data = {path: index for path, index in active.items() if index and index.count}
             segment.spans = _spans(with_data, start, min(end, size), bool(contents & _INTERLEAVED))
@@ -163,8 +186,29 @@ def segments(recording: Recording, file: BinaryIO, place: Place | None = None) -
             recording.check_channel_count(max(len(known), len(active)))
         if end > size:
             recording.warn("The file is cut short in its last segment. What is there is read.")
+        segment.end = min(end, size)
+        if all([span.chunks for span in spans] == [1] for spans in segment.spans.values()):
+            _join_repeats(segment, file, lead_in + metadata, size)
         yield segment
-        position = end
+        position = segment.end
+
+
+def _join_repeats(segment: Segment, file: BinaryIO, header: bytes, size: int) -> None:
+    """Takes the next segments with the same header as further chunks of a segment that has one.
+
+    Small segments then cost nothing for each channel.
+    """
+    start, count = segment.place.position, 1
+    step = segment.end - start
+    while (count + 1) * step <= min(READ_BYTES, size - start):
+        file.seek(start + count * step)
+        if file.read(len(header)) != header:
+            break
+        count += 1
+    if count > 1:
+        segment.end = start + count * step
+        for spans in segment.spans.values():
+            spans[0].chunks, spans[0].step = count, step
 
 
 def _read_objects(
@@ -175,12 +219,10 @@ def _read_objects(
 ) -> None:
     for _ in range(metadata.take("I")[0]):
         path = metadata.text()
-        (header,) = metadata.take("I")
-        if header not in (_NO_DATA, _SAME_INDEX):
-            known[path] = metadata.index(header)
+        header, index, segment.properties[path] = metadata.description()
+        if index:
+            known[path] = index
         active[path] = None if header == _NO_DATA else known[path]
-        count = metadata.take("I")[0]
-        segment.properties[path] = {metadata.text(): metadata.value() for _ in range(count)}
 
 
 def _spans(
@@ -211,6 +253,8 @@ def _spans(
         if index.dtype.itemsize and stride:
             whole = ValueSpan(index, start + offset, stride, index.count, chunks, step)
             spans[path] = [whole] if chunks else []
+            if not left:
+                continue
             count = min(index.count, (left - offset - index.dtype.itemsize) // stride + 1)
             if count > 0:
                 position = whole.position + chunks * step
@@ -218,15 +262,22 @@ def _spans(
     return spans
 
 
+def values_in(data: bytes, position: int, span: ValueSpan) -> Any:
+    """All of a span's values, from the file's bytes that begin at `position`."""
+    strides = (span.step if span.chunks > 1 else 0, span.stride)
+    shape, offset = (span.chunks, span.count), span.position - position
+    return np.ndarray(shape, span.index.dtype, data, offset, strides).flatten()
+
+
 def read_values(file: BinaryIO, span: ValueSpan, first: int, count: int) -> Iterator[Any]:
     """Values `first` to `first + count` of a span, in reads of a bounded size."""
-    most_bytes, dtype = 1 << 21, span.index.dtype
+    dtype = span.index.dtype
     while count > 0:
         chunk, row = divmod(first, span.count)
-        rows = min(count, span.count - row, max(1, most_bytes // span.stride))
+        rows = min(count, span.count - row, max(1, READ_BYTES // span.stride))
         chunks = 1
         if not row and rows == span.count:
-            chunks = max(1, min(count // span.count, most_bytes // span.step))
+            chunks = max(1, min(count // span.count, READ_BYTES // span.step))
         file.seek(span.position + chunk * span.step + row * span.stride)
         data = file.read((chunks - 1) * span.step + (rows - 1) * span.stride + dtype.itemsize)
         step = span.step if chunks > 1 else 0

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -157,10 +158,26 @@ def _exact_period(times: Floats) -> float | None:
     return float(steps[whole == 1].mean())
 
 
+def _is_smoother_at(times: Floats, values: Floats) -> bool:
+    """Whether a wave is far smoother against its times than its rows, as a simulator's is."""
+    roughness: list[float] = []
+    for axis in (times, np.arange(len(times))):
+        near, wave = (sliding_window_view(each, 5) for each in (axis, values))
+        # The cubic through each value's four neighbours, in Lagrange's form.
+        error, offsets, others = -wave[:, 2], near - near[:, 2:3], (0, 1, 3, 4)
+        for k in others:
+            weights = [offsets[:, j] / (offsets[:, j] - offsets[:, k]) for j in others if j != k]
+            error = error + wave[:, k] * np.prod(weights, axis=0)
+        roughness.append(float(np.median(np.nan_to_num(np.abs(error)))))
+    return roughness[0] < roughness[1] / 2
+
+
 def are_true_instants(times: Floats, values: Floats, period_s: float) -> bool:
     """Whether the stamps' scatter is in the samples too, so that they were taken just then."""
     if len(times) < 64 or not (np.diff(times) > 0).all():
         return False
+    if not _exact_period(times) and any(_is_smoother_at(times, row) for row in values[:16]):
+        return True
     late = times / period_s - np.arange(len(times))
     late -= ndimage.uniform_filter1d(late, 17, mode="nearest")
     late[find_jumps(times, period_s).rows] = np.inf

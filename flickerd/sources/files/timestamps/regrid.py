@@ -20,6 +20,7 @@ _SPLINE_MARGIN = 48
 # Longer steps are under 8 samples a cycle, and no longer describe the wave.
 _LONGEST_STEP_S = 2.6e-3
 _MAX_UPSAMPLING = 64
+_LEFT_OVER_S = 0.05
 _MISSING = "time is missing in the file"
 
 
@@ -31,6 +32,7 @@ class Timed(Recording):
     """
 
     resampled = False
+    _respaced = False
     _last_s = 0.0
 
     @abstractmethod
@@ -41,7 +43,8 @@ class Timed(Recording):
         """The rate of the file's first rows."""
         rate_hz = find_rate(times)
         if rate_hz and abs(np.diff(times) * rate_hz - 1).max() > 0.01:
-            self.resampled = are_true_instants(times, _finite(values), 1 / rate_hz)
+            changes = find_jumps(times, 1 / rate_hz).uneven and _is_fine(times)
+            self.resampled = changes or are_true_instants(times, _finite(values), 1 / rate_hz)
         return rate_hz
 
     def evened(self, times: Floats, values: Floats, rows: int) -> Floats:
@@ -87,6 +90,8 @@ class Timed(Recording):
                 f"{missing_s:.6g} s is missing in {count} gap{'s' * (count > 1)}, "
                 f"the first at {first_s:.6g} s."
             )
+        if (left_s := self._last_s - end / self.rate_hz) > _LEFT_OVER_S and self._respaced:
+            self.warn(f"Its last {left_s:.4g} s cannot be metered: the samples are too far apart.")
 
     def _checked(self, rows: Rows) -> Rows:
         times = rows[0]
@@ -129,9 +134,7 @@ class Timed(Recording):
                 first += end - row
 
     def _require_fine(self, times: Floats) -> None:
-        """Resampling at stamps that are rounded or jittered would read as flicker."""
-        steps = np.diff(times)
-        if np.quantile(abs(np.diff(steps)), 0.8) > 0.02 * np.median(abs(steps)):
+        if not _is_fine(times):
             raise self.error(
                 f"its sample rate changes between {times[0]:.6g} s and {times[-1]:.6g} s, and its "
                 "times are too coarse to follow. Split it there, or export finer times."
@@ -141,6 +144,7 @@ class Timed(Recording):
         from scipy.interpolate import make_interp_spline
 
         self.warn(f"Its samples are not evenly spaced, and are resampled to {self.rate_hz:.9g} Hz.")
+        self._respaced = True
         timebase = Timebase(first, self.start_ns + round(from_s * NS), self.rate_hz)
         done = 0
         for (times, values), _, stop, _ in _windows(source, _SPLINE_MARGIN, self.block_rows // 4):
@@ -175,6 +179,12 @@ class Timed(Recording):
         edges = np.concatenate([[0], breaks, [len(times)]])
         for k in np.flatnonzero(np.diff(edges) > _SPLINE_ORDER):
             yield slice(edges[k], edges[k + 1])
+
+
+def _is_fine(times: Floats) -> bool:
+    """Resampling at stamps that are rounded or jittered would read as flicker."""
+    steps = np.diff(times)
+    return bool(np.quantile(abs(np.diff(steps)), 0.8) <= 0.02 * np.median(abs(steps)))
 
 
 def _finite(values: Floats) -> Floats:
