@@ -13,14 +13,18 @@ from flickerd.errors import with_flags
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="WAV, COMTRADE, TDMS or CSV.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording of any format.")],
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object.")] = False,
     rate_hz: Annotated[
         float | None, typer.Option(metavar="HZ", help="The sample rate, in place of the file's.")
     ] = None,
+    time_zone: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="That of times with no zone. Default: UTC."),
+    ] = None,
 ) -> None:
     """List a recording's rate, length, start and channels, and what is odd about it."""
-    found = flickerd.inspect(file, rate_hz=rate_hz)
+    found = flickerd.inspect(file, rate_hz=rate_hz, time_zone=time_zone)
     start = found.start and found.start.isoformat().replace("+00:00", "Z")
     summary = asdict(found) | {"start": start, "warnings": list(map(with_flags, found.warnings))}
     if as_json:

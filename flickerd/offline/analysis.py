@@ -7,6 +7,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
+
 from flickerd._base.blocks import NS, Block
 from flickerd._base.numbering import RecordNumberer
 from flickerd.assess.point import PointInfo
@@ -17,6 +19,7 @@ from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions, Keywords, PathName
 from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, Live, Record
 from flickerd.sources.files.formats import open_recordings
+from flickerd.sources.files.recording import Recording
 
 # The filters take the first to start, and an interval shorter than the second has no record.
 _START_S = _SHORTEST_S = 1
@@ -33,6 +36,7 @@ class Analysis:
     # For the report, which must not depend on the topics that were chosen.
     _stored: list[Record] = field(repr=False)
     _points: dict[str, PointInfo] = field(repr=False)
+    _time_zone: str | None = field(default=None, repr=False)
 
 
 def analyze(paths: PathName | Iterable[PathName], **options: Unpack[Keywords]) -> Analysis:
@@ -52,6 +56,7 @@ def analyze(paths: PathName | Iterable[PathName], **options: Unpack[Keywords]) -
         [note for note in notes if note.is_warning],
         [record for record in records if record.topic in STORED_TOPICS],
         _points_of(plan),
+        plan.options.time_zone,
     )
 
 
@@ -126,7 +131,10 @@ def _measure(
             advance(block.samples.shape[1])
             span_s = max(span_s, (block.timebase.utc_ns(block.end) - series.start_ns) / NS)
             for job, meter in meters:
-                yield job, meter.push(_rows_of(job, block, channels))
+                rows = _rows_of(job, block, channels)
+                if job.most_rms_v:
+                    rows = _possible(rows, job, files.head)
+                yield job, meter.push(rows)
                 note_wiring(job, meter)
         for job, meter in meters:
             yield job, meter.finish()
@@ -144,11 +152,15 @@ def _measure(
             yield from held
             held = []
     if not measured and span_s <= enough_s:
+        lasts = f"{span_s:.4g} s"
+        # A COMTRADE recording often ends at a rate that no longer shows the wave.
+        if (whole_s := sum(file.span_s(file.rows) for file in files.recordings)) > span_s + 0.05:
+            lasts = f"{whole_s:.4g} s, of which only {lasts} are sampled fast enough"
         raise InputError(
-            f"{files.name}: it is too short. It lasts {span_s:.4g} s, and the first {settle_s:g} s "
+            f"{files.name}: it is too short. It lasts {lasts}, and the first {settle_s:g} s "
             "go to settling the meter. Give a longer recording, or a smaller `settle_s`."
         )
-    first_of_kind = {w: file.path for file in reversed(files.recordings) for w in file.warnings}
+    first_of_kind = {w: file.name for file in reversed(files.recordings) for w in file.warnings}
     for line in [*(f"{path}: {w}" for w, path in first_of_kind.items()), *wiring][-_MAX_WARNINGS:]:
         tell(Note(line, is_warning=True))
     if not measured:
@@ -163,6 +175,19 @@ def _rows_of(job: Job, block: Block, channels: list[int]) -> Block:
     if list(job.channels) != channels:
         samples = samples[[channels.index(k) for k in job.channels]]
     return replace(block, samples=samples if (job.factors == 1).all() else samples * job.factors)
+
+
+def _possible(block: Block, job: Job, file: Recording) -> Block:
+    """An rms log's block, with a gap for each voltage that no supply can have."""
+    samples = block.samples.copy()
+    volts = samples[: job.settings.phases]
+    if (impossible := (volts < 0) | (volts > job.most_rms_v)).any():
+        message = (
+            f"{volts[impossible][0]:.6g} V cannot be an rms voltage here, and counts as a gap."
+        )
+        file.warn(message, "impossible")
+        volts[impossible] = np.nan
+    return replace(block, samples=samples)
 
 
 def _without_units(record: Record, job: Job) -> Record:

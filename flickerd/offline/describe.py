@@ -34,9 +34,12 @@ class Inspection:
     warnings: list[str]
 
 
-def inspect(path: PathName, *, rate_hz: float | None = None) -> Inspection:
-    """Reads a whole recording once, and describes it. `rate_hz` replaces the file's own rate."""
-    file = open_recording(Path(path), AnalysisOptions({"rate_hz": rate_hz}).hints)
+def inspect(
+    path: PathName, *, rate_hz: float | None = None, time_zone: str | None = None
+) -> Inspection:
+    """Reads a whole recording once, and describes it. The options are as for `analyze`."""
+    options = AnalysisOptions({"rate_hz": rate_hz, "time_zone": time_zone})
+    file = open_recording(Path(path), options.hints)
     rows = 0
     squares, counts = np.zeros(len(file.channels)), np.zeros(len(file.channels), int)
     for samples in file.stored():

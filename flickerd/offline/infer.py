@@ -16,7 +16,7 @@ from flickerd.errors import InputError
 from flickerd.measure.settings import MeterSettings
 from flickerd.offline import rms_columns
 from flickerd.offline.channels.find import NAMED_DELTA, find_roles
-from flickerd.offline.channels.roles import listing, require_mains
+from flickerd.offline.channels.roles import Roles, listing, require_mains
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.points import delays_us, group_by_card, wired_roles
@@ -27,6 +27,10 @@ from flickerd.sources.files.recording import Recording
 from flickerd.sources.files.units import parse_unit, to_primary
 
 MAX_WAVEFORM_HZ = 2e6
+# A recording under the first of these is all settling by default. It then settles for the second.
+_SHORT_S, _SHORT_SETTLE_S = MeterSettings.settle_s + 2, 5
+# In multiples of the usual or the nominal. An earth fault raises a phase to 1.7.
+_MOST_RMS = 3
 _LAMP_OF_MAINS = {50: 230, 60: 120}
 
 
@@ -40,6 +44,8 @@ class Job:
     factors: Floats
     real_volts: bool = True
     real_amperes: bool = True
+    # Of an rms log: a higher voltage is a logger's mark for no value.
+    most_rms_v: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class Plan:
 
     def _series(self, files: Joined, points: Sequence[Point | None]) -> Series:
         for file in files.skipped:
-            self._assume(f"{file.path} holds no samples, and is left out.")
+            self._assume(f"{file.name} holds no samples, and is left out.")
         if self.options.rms:
             jobs = [self._rms_job(point, files) for point in points]
         elif files.rate_hz < MIN_RATE_HZ * 0.995:
@@ -83,7 +89,33 @@ class Plan:
         else:
             found = probe(files)
             jobs = [self._waveform_job(point, files, found) for point in points]
+        if not files.placed:
+            self._assume(
+                "The files have no start times, and are taken in the order given. There is a gap "
+                "wherever a waveform does not go on from one to the next."
+            )
+        if settle_s := self._shorter_settling(files):
+            jobs = [replace(job, settings=replace(job.settings, settle_s=settle_s)) for job in jobs]
         return Series(files, self._start_ns(files.head, jobs[0].settings.settle_s), jobs)
+
+    def _shorter_settling(self, files: Joined) -> float | None:
+        # The count of rows may be an estimate, so a recording near the limit is read to its end.
+        if (
+            self._config
+            or "settle_s" in self.options.meter
+            or files.rows > 1.5 * _SHORT_S * files.rate_hz
+        ):
+            return None
+        lasts_s = sum(f.span_s(sum(rows.shape[1] for rows in f.stored())) for f in files.recordings)
+        if lasts_s > _SHORT_S:
+            return None
+        settle_s = min(max(lasts_s // 4, 1), _SHORT_SETTLE_S)
+        self._assume(
+            f"It lasts only {lasts_s:.3g} s, so the meter settles for {settle_s:g} s (`settle_s`). "
+            "The standard's Pst takes ten minutes.",
+            settle_s=settle_s,
+        )
+        return settle_s
 
     def _start_ns(self, head: Recording, settle_s: float) -> int:
         own = to_datetime(head.start_ns)
@@ -93,8 +125,9 @@ class Plan:
                 self._assume(message, start=to_datetime(given_ns))
             return given_ns
         if head.dated:
-            if not head.zoned:
-                self._assume("Assumed that the recording's times are UTC (`start`).", start=own)
+            if not head.zoned and not self.options.time_zone:
+                message = "Assumed that the recording's times are UTC (`time_zone`, `start`)."
+                self._assume(message, start=own)
             return head.start_ns
         start_ns = to_ns(datetime(2000, 1, 1, tzinfo=UTC)) - round(settle_s * NS)
         self._assume(
@@ -137,7 +170,7 @@ class Plan:
             has_v1=bool(roles.v1),
             connection=connection,
             absent=roles.absent,
-            delays_us=delays_us(point, files, roles, self.notes) if point else (),
+            delays_us=self._delays_us(point, files, roles),
         )
         if not calibrated and level_v and (point or "nominal_v" in options.meter):
             real_volts, usual_v = True, settings.nominal_v
@@ -167,6 +200,13 @@ class Plan:
         if ratios := [k for k in roles.rows if channels[k].ratio != 1]:
             self._assume(f"Secondary values are converted to primary: {listing(channels, ratios)}.")
         return Job(settings, roles.rows, factors[:, None], real_volts, calibrated)
+
+    def _delays_us(self, point: Point | None, files: Joined, roles: Roles) -> tuple[float, ...]:
+        """The configured ones, less the time by which a channel was sampled late."""
+        delays = np.array([-1e6 * files.channels[k].skew_s for k in roles.rows])
+        if point:
+            delays += delays_us(point, files, roles, self.notes)
+        return tuple(delays.tolist()) if point or delays.any() else ()
 
     def _rms_job(self, point: Point | None, files: Joined) -> Job:
         options, mains_hz = self.options, self._mains(rms_columns.mains_of(files))
@@ -218,7 +258,8 @@ class Plan:
             "An rms log cannot show fluctuation above 13.5 Hz (1620 changes a minute). Anything "
             "faster aliases, and may read low or high."
         )
-        return Job(settings, channels, np.ones((len(channels), 1)))
+        most_v = _MOST_RMS * max(log.level_v, settings.nominal_v)
+        return Job(settings, channels, np.ones((len(channels), 1)), most_rms_v=most_v)
 
     def _connection(self, point: Point | None) -> Connection | None:
         """The one that the options or the configuration state."""

@@ -6,14 +6,16 @@ from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import StrictBool, StrictInt
 
 from flickerd._base.blocks import to_ns
-from flickerd._base.period import moment
+from flickerd._base.period import moment, zone_of
+from flickerd.config.load import load
 from flickerd.config.schema import Limits, Method
-from flickerd.config.values import Connection, NonNegative, NonZeroOhms
+from flickerd.config.values import Connection, NonNegative, NonZeroOhms, TimeZone
 from flickerd.errors import InputError
 from flickerd.measure.settings import MeterSettings, Size, checked
 from flickerd.records import STORED_TOPICS, topics_in
@@ -39,6 +41,7 @@ class Keywords(TypedDict, total=False):
     exports: bool | None
     rms: bool
     start: str | date | None
+    time_zone: str | ZoneInfo | None
     rate_hz: float | str | None
     mains_hz: int | str | None
     lamp_v: int | str | None
@@ -75,11 +78,21 @@ class AnalysisOptions:
         )
         self.connection: Connection | None = take("connection", Connection)
         self.rms = bool(take("rms", StrictBool))
-        start = moment("start", given.get("start"))
+        self.config: Path | None = take("config", Path)
+        self.time_zone: str | None = take("time_zone", TimeZone, _zone_name)
+        if self.config and not self.time_zone:
+            self.time_zone = load(self.config).time_zone
+        start = moment("start", given.get("start"), zone_of(self.time_zone))
         if start and to_ns(start) not in TIME_RANGE_NS:
             raise InputError(f"`start` {start:%Y-%m-%d}: give a time in the years 1900 to 2199.")
-        self.hints = Hints(take("rate_hz", Size, _number), to_ns(start) if start else None)
-        self.config: Path | None = take("config", Path)
+        self.hints = Hints(
+            take("rate_hz", Size, _number),
+            to_ns(start) if start else None,
+            zone=zone_of(self.time_zone),
+            voltage=str(
+                self.v2.split(",")[0] if isinstance(self.v2, str) else (self.v2 or [""])[0]
+            ),
+        )
         self.report: Path | None = take("report", Path)
         points = take("point", list[str], _listed) or ()
         self.points = [name.strip() for text in points for name in text.split(",")]
@@ -137,6 +150,10 @@ def _number(value: Any) -> Any:
         return float(value) if isinstance(value, str) else _plain(value)
     except ValueError:
         return value
+
+
+def _zone_name(value: Any) -> Any:
+    return value.key if isinstance(value, ZoneInfo) else value
 
 
 def _listed(value: Any) -> Any:

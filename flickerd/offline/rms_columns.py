@@ -1,5 +1,7 @@
 """The rate and the columns of a recorder's rms log."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +10,27 @@ from flickerd._base.blocks import Floats
 from flickerd.config.values import Connection
 from flickerd.errors import InputError
 from flickerd.offline.channels.meaning import pairs_in, voltages_among
-from flickerd.offline.channels.phase_names import is_set
-from flickerd.offline.channels.roles import Group, listing, lookup, numbered, of_kind
+from flickerd.offline.channels.phase_names import are_lettered, are_numbered, is_set
+from flickerd.offline.channels.roles import Group, listing, lookup, numbered, of_kind, ordered
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import usual_level
 from flickerd.sources.files.concatenate import Joined
+from flickerd.sources.files.recording import FileChannel
 from flickerd.sources.files.units import Kind, kind_of, parse_unit, words_of
 
 _RATE_TOLERANCE = 0.03
 _EXCERPTS, _EXCERPT_ROWS = 200, 25
 _POWERS: dict[str, Kind] = {"p": "active power", "q": "reactive power"}
-_EXTREMES = {"min", "max", "minimum", "maximum", "peak", "thd"}
+# Words in the name of a column that is about a voltage or a power, but is not its rms or mean.
+_OTHER_QUANTITY = re.compile(
+    r"[uv]?(ang|angle|deg|phi|freq.*|thd.*)|.*(winkel|frequenz)|[aá]ngulo|angolo|fr[eé][cq]u.*|hz"
+    r"|harm.*|unbal.*|crest|pst|plt|pinst|rocof|factor|угол|частота|.*(相角|频率).*"
+)
+_EXTREME = re.compile(
+    r"(m[ií]n|m[aá]x)(i|im.*|wert|val.*)?|[uvpq][a-z]{0,4}(min|max|pk)|peak|pk|lowest|highest|low|high"
+    r"|spitze.*|(мин|макс).*|.*最[大小].*"
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ def find_columns(
     active, reactive = (
         lookup(channels, options, role)
         if getattr(options, role)
-        else tuple(k for k in of_kind(channels, kind) if k in filled)
+        else _means(channels, [k for k in of_kind(channels, kind) if k in filled])
         for role, kind in _POWERS.items()
     )
     for k in active + reactive:
@@ -82,6 +93,9 @@ def find_columns(
     if not options.v2:
         message = f"Assumed that v2 is {listing(channels, voltage)} (`v2`)."
         notes.append(Note(message, {"v2": numbered(voltage)}))
+        if _is(_EXTREME, channels[voltage[0]]):
+            message = "v2 seems to be a minimum or a maximum. Flicker needs each cycle's own rms."
+            notes.append(Note(message, {"v2": numbered(voltage)}, is_warning=True))
     matched = len(active) == len(reactive) == len(voltage)
     if not matched and (active or reactive) and "none" not in (p, q):
         problem = (
@@ -100,17 +114,30 @@ def find_columns(
     return Columns(voltage, active + reactive if matched else (), level_v, between_lines)
 
 
+def _is(pattern: re.Pattern[str], channel: FileChannel) -> bool:
+    return any(map(pattern.fullmatch, words_of(channel.name)))
+
+
+def _means(channels: Sequence[FileChannel], group: Sequence[int]) -> Group:
+    """Without angles, frequencies and the like; and without minima and maxima, if there is more."""
+    group = [k for k in group if not _is(_OTHER_QUANTITY, channels[k])]
+    return tuple(ordered(channels, [k for k in group if not _is(_EXTREME, channels[k])] or group))
+
+
 def _voltage(files: Joined, values: Floats, connection: Connection | None) -> Group:
     channels = files.channels
     pairs, levels = pairs_in(channels), [usual_level(row[np.isfinite(row)]) for row in abs(values)]
     found = voltages_among(channels, pairs, levels.__getitem__, connection)
     found = [k for k in found if np.isfinite(values[k]).any()] or found
-    found = [k for k in found if not _EXTREMES & set(words_of(channels[k].name))] or found
+    found = list(_means(channels, found))
     found = [
         k for k in found if len(found) == 2 and words_of(channels[k].name)[:2] == ["v", "2"]
     ] or found
-    labelled = all(kind_of(channels[k]) for k in found) or is_set(pairs, found)
-    if len(found) == 1 or (len(found) == 3 and labelled):
+    # Three columns are three phases only if their names say so.
+    names = [channels[k].name for k in found]
+    phased = all(kind_of(channels[k]) for k in found)
+    phased &= are_lettered(names) or are_numbered(names)
+    if len(found) == 1 or (len(found) == 3 and (phased or is_set(pairs, found))):
         return tuple(found)
     raise InputError(
         f"{files.name}: cannot tell which column is the rms voltage. Choose it with `v2` (three "

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from flickerd.errors import InputError
+from flickerd.sources.files.units import to_primary
 from tests.support.recordings import analyze, inspect, read, sampled, wave, write_comtrade
 
 SHORT = sampled(0.25)
@@ -163,3 +164,50 @@ def test_half_of_a_pair_names_the_other(tmp_path):
         inspect(path)
     with pytest.raises(InputError, match=r"needs its \.cfg"):
         inspect(tmp_path / "b.dat")
+
+
+@pytest.mark.parametrize(
+    ("unit", "ratio", "factor"),
+    [("В/кВ", "220,100,S", 2200), ("kV/V", "220000,100,S", 2200), ("V/kV", "220,100,P", 1000)],
+)
+def test_a_unit_for_each_side_of_the_transformer_gives_primary_volts(tmp_path, unit, ratio, factor):
+    path = write_comtrade(tmp_path / "a.cfg", SHORT[:1], units=[unit], ratio=ratio)
+    assert to_primary(read(path)[0].channels[0]) == pytest.approx(factor)
+
+
+@pytest.mark.parametrize("lost", [[], [8], [40, 41, 42, 43, 44, 45]])
+def test_a_peak_that_reaches_the_mark_for_no_value_is_a_value(tmp_path, lost):
+    stored = np.rint(99_999 * np.cos(np.arange(200) * np.pi / 8))
+    path = write_comtrade(tmp_path / "a.cfg", stored[None], None, "ASCII")
+    edit(path, b",-99998,99998", b",-99999,99999")
+    stored[lost] = 99_999
+    path.with_suffix(".dat").write_text("".join(f"{n},,{x:.0f},0\n" for n, x in enumerate(stored)))
+    file, samples, _ = read(path)
+    assert np.isnan(samples[0, lost]).all()
+    assert np.isnan(samples).any() == ("99999" in "".join(file.warnings)) == bool(lost)
+
+
+@pytest.mark.parametrize("cut", [0, 5])
+def test_rows_of_another_width_than_declared_are_refused(tmp_path, cut):
+    path = write_comtrade(tmp_path / "a.cfg", SHORT, None, "BINARY")
+    edit(edit(path, b"3,2A,1D", b"2,2A,0D"), b"1,trip,,,0\r\n", b"")
+    data = path.with_suffix(".dat")
+    data.write_bytes(data.read_bytes()[: 14 * (480 - cut)])
+    with pytest.raises(InputError, match=f"{480 - cut} rows of 14 bytes.*rows of 12 bytes"):
+        inspect(path)
+
+
+def test_a_slow_end_counts_in_the_length_that_a_refusal_gives(tmp_path):
+    times = np.append(np.arange(1920) / 1920, 1 + np.arange(120) / 20)
+    rates = [(1920, 1920), (20, 2040)]
+    path = write_comtrade(tmp_path / "a.cfg", wave(times), rates, stamps_us=times * 1e6)
+    with pytest.raises(InputError, match=r"lasts 6\.95\d* s, of which only 1\.0?0?\d* s"):
+        analyze(path)
+    assert "too far apart" in inspect(path)["warnings"][-1]
+
+
+def test_names_in_the_russian_dos_code_page_are_read(tmp_path):
+    path = edit(
+        write_comtrade(tmp_path / "a.cfg", SHORT), b",v2,", ",Напряжение ф.А,".encode("cp866")
+    )
+    assert inspect(path)["channels"][0]["name"] == "Напряжение ф.А"

@@ -5,7 +5,7 @@ import pytest
 from nptdms import ChannelObject, TdmsFile, TdmsWriter
 
 from flickerd.errors import InputError
-from tests.support.recordings import analyze, inspect, read, sampled, write_tdms
+from tests.support.recordings import analyze, inspect, read, sampled, wave, write_tdms
 
 START = np.datetime64("2026-01-05T00:09:00", "us")
 CODES = np.arange(-600, 600, dtype="i2").reshape(-1, 2)
@@ -106,3 +106,34 @@ def test_a_file_with_no_rate_asks_for_one(tmp_path):
     with pytest.raises(InputError, match="`rate_hz`"):
         analyze(tmp_path / "a.tdms")
     assert analyze(tmp_path / "a.tdms", rate_hz=1920).first["frequency_hz"] == pytest.approx(60)
+
+
+def write_channels(path, **channels):
+    """Each is its values, its period, and how many microseconds late it starts."""
+    with TdmsWriter(str(path)) as writer:
+        for name, (values, period_s, late_us) in channels.items():
+            timing = {
+                "wf_increment": period_s,
+                "wf_start_time": START + np.timedelta64(late_us, "us"),
+            }
+            writer.write_segment([ChannelObject("g", name, values, timing)])
+    return path
+
+
+def test_the_voltages_rate_is_the_one_read_however_its_period_was_rounded(tmp_path):
+    (v, i), rounded = sampled(0.5, 800), float(np.float32(1 / 800))
+    fast = np.tile(v, 4), 1 / 3200, 0
+    path = write_channels(tmp_path / "a.tdms", shake=fast, I=(i, rounded, 0), U=(v, 1 / 800, 0))
+    file = read(path)[0]
+    assert ([channel.name for channel in file.channels], file.rate_hz) == (["I", "U"], 800)
+    assert read(path, voltage="shake")[0].rate_hz == 3200
+
+
+@pytest.mark.parametrize("late_us", [5000, -5000, 200])
+def test_channels_that_start_apart_are_aligned_to_a_part_of_a_sample(tmp_path, late_us):
+    times = np.arange(5 * 1920) / 1920
+    v, i = wave(times)[0], wave(times + late_us / 1e6)[1]
+    path = write_channels(tmp_path / "a.tdms", U=(v, 1 / 1920, 0), I=(i, 1 / 1920, late_us))
+    record = analyze(path).first
+    assert complex(record["p_w"], record["q_var"]) == pytest.approx(1200, rel=1e-3)
+    assert record["flags"] == ["partial"]

@@ -49,6 +49,15 @@ def command(
     start: Annotated[
         str | None, _option("Recording", "TIME", "The first sample's time: 2026-01-05T00:09:00Z.")
     ] = None,
+    time_zone: Annotated[
+        str | None,
+        _option(
+            "Recording",
+            "NAME",
+            "That of --start and the files' times, where they have none: Europe/Berlin. "
+            "Default: the configuration's, or UTC.",
+        ),
+    ] = None,
     rate_hz: Annotated[
         float | None, _option("Recording", "HZ", "The sample rate, in place of the file's.")
     ] = None,
@@ -71,7 +80,8 @@ def command(
         _option("Meter", "R X", "The impedance that the allocation was agreed for."),
     ] = None,
     settle_s: Annotated[
-        float | None, _option("Meter", "S", "The time before the first interval. Default: 60.")
+        float | None,
+        _option("Meter", "S", "The time before the first interval. Default: 60; less if need be."),
     ] = None,
     config: Annotated[
         Path | None, _option("Meter", "FILE", "Take all other settings from a configuration.")

@@ -7,6 +7,7 @@ from flickerd.config.values import Connection
 from flickerd.errors import InputError
 from flickerd.measure.settings import ROLES
 from flickerd.offline.channels.meaning import find_currents, find_voltages, pairs_in
+from flickerd.offline.channels.pairing import confirm_pairs, paired_by_names
 from flickerd.offline.channels.phase_names import Named, is_set, line_pairs, single_lines
 from flickerd.offline.channels.position import by_position, delta_by_position
 from flickerd.offline.channels.roles import Group, Roles, listing, lookup, miscounted
@@ -61,6 +62,10 @@ def find_roles(
             _by_names(channels, roles, given if connection else Roles(())) if has_names else roles
         )
     _require_matching(channels, roles)
+    if roles.connection == "wye" and len(roles.v2) == 3:
+        roles = paired_by_names(channels, roles, given) if has_names else roles
+        if roles.i and not (given.v2 and given.i):
+            confirm_pairs(files, found, roles, bool(options.meter.get("exports")), notes)
     if assumed:
         message = f"Assumed that {roles.describe(channels)} (`v1`, `v2`, `i`)."
         notes.append(Note(message, roles.options))

@@ -6,13 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 
 from flickerd.config.values import Connection
 from flickerd.errors import InputError
-from flickerd.offline.channels.phase_names import Named, is_set, line_pairs
+from flickerd.offline.channels.phase_names import Named, are_lettered, is_set, line_pairs
 from flickerd.offline.channels.roles import (
     Group,
     Roles,
     ambiguous,
+    is_residual,
     listing,
     of_kind,
+    ordered,
     require_mains,
     three_phase,
 )
@@ -47,7 +49,14 @@ def voltages_among(
 ) -> list[int]:
     """The channels that may be voltages. Those to neutral win, unless `connection` is delta."""
     named = of_kind(channels, "voltage")
-    named = named or [k for k, c in enumerate(channels) if not kind_of(c)]
+    unknown = [k for k, c in enumerate(channels) if not kind_of(c)]
+    unknown = [k for k in unknown if not _twins(channels, [k], unknown, "i", "[uv]")]
+    if named and all(is_residual(channels[k]) for k in named):
+        # Beside VN, the phases may have names that say less, such as VGENA.
+        least = 2 * max(map(levels, named))
+        phases = [k for k in unknown if channels[k].name[:1] in "UVuv" and levels(k) > least]
+        named = phases or named
+    named = named or unknown
     lines = [k for k in named if k in pairs]
     if len(pairs) > 1:
         lines += [k for k in pairs if k not in lines]
@@ -59,7 +68,20 @@ def voltages_among(
     # A single voltage beside a set between lines may be another bus's, for synchronising.
     if fitting and len(others) >= min(len(lines), 3):
         return others
-    return sorted(others + lines, key=lambda k: words_of(channels[k].name))
+    return ordered(channels, others + lines)
+
+
+def _twins(
+    channels: Sequence[FileChannel],
+    group: Sequence[int],
+    among: Sequence[int],
+    own: str,
+    other: str,
+) -> list[int]:
+    """Those `among` whose names are the group's but for the first letter: IGENA for VGENA."""
+    rests = {channels[k].name[1:].lower() for k in group if re.match(own, channels[k].name, re.I)}
+    names = {k: channels[k].name.lower() for k in among}
+    return [k for k, name in names.items() if re.match(other, name) and name[1:] in rests]
 
 
 def find_voltages(
@@ -89,24 +111,17 @@ def find_voltages(
         if sides and not (
             v1 and (abs(abs(found.lead_deg(v1[0], v2[0])) - 120) < 15 or is_set(pairs, v1 + v2))
         ):
-            return v2, v1
+            return tuple(ordered(channels, v2)), tuple(ordered(channels, v1))
     require_mains(files, found, named)
-    if _lettered([channels[k].name for k in named]) or are_lines(named):
+    if are_lettered([channels[k].name for k in named]) or are_lines(named):
         return tuple(named), ()
     live = [k for k in named if found.has_mains(k)]
     if kind_of(channels[live[0]]):
         # What is left of an unused or a residual input.
         live = [k for k in live if found.level(k) > 0.02 * max(map(found.level, live))]
     if len(live) == 1 or three_phase(found, live) or are_lines(live):
-        return tuple(live), ()
+        return tuple(ordered(channels, live)), ()
     raise ambiguous(files, live)
-
-
-def _lettered(names: Sequence[str]) -> bool:
-    """Whether three names differ only in the letter of the phase."""
-    columns = zip(*(name.lower() for name in names), strict=False)
-    differing = ["".join(letters) for letters in columns if len(set(letters)) > 1]
-    return len(set(map(len, names))) == 1 and differing in (["abc"], ["rst"])
 
 
 def find_currents(
@@ -116,8 +131,10 @@ def find_currents(
     channels = files.channels
     currents = [k for k in of_kind(channels, "current") if k not in taken]
     unknown = [k for k, c in enumerate(channels) if not kind_of(c) and k not in taken]
-    if 2 in sizes:
-        currents += [k for k in unknown if _is_uvw_current(channels[k])]
+    if all(is_residual(channels[k]) for k in currents):
+        currents = ordered(channels, _twins(channels, taken, unknown, "[uv]", "i")) or currents
+    if 2 in sizes or 3 in sizes:
+        currents += [k for k in unknown if _is_uvw_current(channels[k]) and k not in currents]
     if empty := [k for k in currents if found.is_empty(k)]:
         notes.append(Note(f"Channel {listing(channels, empty)} has no values, and is left out."))
         currents = [k for k in currents if k not in empty]
@@ -125,7 +142,7 @@ def find_currents(
         currents.pop()
     inside_delta = is_set(line_pairs({k: channels[k].name for k in currents}, True), currents)
     if len(currents) in sizes and not (2 in sizes and inside_delta):
-        return tuple(currents)
+        return tuple(ordered(channels, currents))
     if candidates := currents or [k for k in unknown if found.has_mains(k)]:
         message = (
             "Cannot tell which channel is the load's current, so only the voltage is metered. "

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from flickerd.sources.files.units import split_unit, words_of
 
 _SCHEMES = ("abc", "123", "rst", "ryb", "uvw")
+# For a set of three alone: more letters, colours, and Cyrillic's А, В, С and Ж, З, К.
+_OTHER_SCHEMES = ("xyz", "rwb", "авс", "жзк", ("red", "yellow", "blue"), ("red", "white", "blue"))
 _VOLTAGE, _CURRENT = r"[uv](?:rms)?|volt[a-z]*|[a-z]*spannung", r"i|curr[a-z]*|[a-z]*strom"
 _LINE = re.compile(rf"i?l?([{''.join(_SCHEMES)}])(?:rms|eff)?")
 
@@ -72,6 +74,47 @@ def single_lines(names: Mapping[int, str], scheme: str) -> dict[int, Named]:
         return {}
     found = _scheme(letters, scheme)
     return {k: Named(found.index(x)) for k, x in zip(names, letters, strict=True)} if found else {}
+
+
+def phases_of(names: Sequence[str]) -> list[int] | None:
+    """The phase, 0 to 2, of each of three names that differ in a phase's letter or number."""
+    words = [words_of(split_unit(name)[0]) for name in names]
+    if len(names) != 3 or len(set(map(len, words))) != 1:
+        return None
+    # In "F5 VA", "F6 VB" and "F7 VC" the letters count, and not the numbers.
+    for column in sorted(zip(*words, strict=True), key=lambda column: column[0].isdecimal()):
+        before = _shared(column)
+        after = _shared([word[before:][::-1] for word in column])
+        marks = [word[before : len(word) - after] for word in column]
+        for scheme in (*_SCHEMES, *_OTHER_SCHEMES):
+            if set(marks) == set(scheme):
+                return [scheme.index(mark) for mark in marks]
+    return None
+
+
+def _shared(words: Sequence[str]) -> int:
+    """How many letters all the words begin with."""
+    return [len(set(letters)) == 1 for letters in (*zip(*words, strict=False), "")].index(False)
+
+
+def in_order(names: Mapping[int, str]) -> list[int]:
+    """Channels in the order of their phases; or else of their names, with CH9 before CH10."""
+    if phases := phases_of(list(names.values())):
+        return [k for _, k in sorted(zip(phases, names, strict=True))]
+    return sorted(
+        names, key=lambda k: [w.zfill(20) if w.isdecimal() else w for w in words_of(names[k])]
+    )
+
+
+def are_lettered(names: Sequence[str]) -> bool:
+    """Whether three names differ in the letter of the phase."""
+    return bool(phases_of([re.sub(r"\d", " ", name) for name in names]))
+
+
+def are_numbered(names: Sequence[str]) -> bool:
+    """Whether names differ only in a number, as CH5, CH6 and CH7 do."""
+    plain = {re.sub(r"\d+", "", split_unit(name)[0].lower()) for name in names}
+    return len(plain) == 1 and len(set(names)) == len(names)
 
 
 def is_set(named: Mapping[int, Named], group: Sequence[int]) -> bool:

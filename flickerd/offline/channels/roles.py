@@ -8,12 +8,12 @@ from itertools import combinations
 from flickerd.config.values import Connection
 from flickerd.errors import InputError
 from flickerd.measure.settings import LINES, ROLES, USUALLY_ABSENT, Role
-from flickerd.offline.channels.phase_names import Named, is_set
+from flickerd.offline.channels.phase_names import Named, in_order, is_set
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.probe import ChannelProbe
 from flickerd.sources.files.concatenate import Joined
 from flickerd.sources.files.recording import FileChannel
-from flickerd.sources.files.units import Kind, kind_of, split_unit, words_of
+from flickerd.sources.files.units import Kind, kind_of, split_unit
 
 Group = tuple[int, ...]
 _RESIDUAL = re.compile(r"3?[iuv](?:[ngeo0]|res)|n|neutral|ground|earth|residual", re.I)
@@ -123,15 +123,18 @@ def _named(channels: Sequence[FileChannel], word: str) -> list[int]:
     return [k for k, c in enumerate(channels) if plain(c.name).endswith("/" + plain(word))]
 
 
+def ordered(channels: Sequence[FileChannel], group: Sequence[int]) -> list[int]:
+    return in_order({k: channels[k].name for k in group})
+
+
+def is_residual(channel: FileChannel) -> bool:
+    return any(map(_RESIDUAL.fullmatch, re.split(r"[\W_]+", split_unit(channel.name)[0])))
+
+
 def of_kind(channels: Sequence[FileChannel], kind: Kind) -> list[int]:
-    """The channels of one kind in order of name, without neutral and residual ones."""
+    """The channels of one kind in order, without neutral and residual ones if there are others."""
     every = [k for k, channel in enumerate(channels) if kind_of(channel) == kind]
-    phases = [
-        k
-        for k in every
-        if not any(map(_RESIDUAL.fullmatch, re.split(r"[\W_]+", split_unit(channels[k].name)[0])))
-    ]
-    return sorted(phases or every, key=lambda k: words_of(channels[k].name))
+    return ordered(channels, [k for k in every if not is_residual(channels[k])] or every)
 
 
 def require_mains(files: Joined, found: ChannelProbe, channels: Sequence[int]) -> None:
