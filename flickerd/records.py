@@ -52,6 +52,7 @@ class Flag(StrEnum):
     CLIPPED = "clipped"
     PARTIAL = "partial"
     CLOCK = "clock"
+    FLAGGED = "flagged"
 
 
 class Caution(StrEnum):
