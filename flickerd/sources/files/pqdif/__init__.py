@@ -1,0 +1,1 @@
+"""PQDIF, the Power Quality Data Interchange Format of IEEE 1159.3."""
