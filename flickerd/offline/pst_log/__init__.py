@@ -1,0 +1,1 @@
+"""Another meter's log of ten-minute Pst: its records, and its comparison with the store."""
