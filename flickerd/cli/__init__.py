@@ -12,6 +12,7 @@ COMMANDS = (
     "inspect",
     "export",
     "report",
+    "compare",
     "qualify",
     "selftest",
     "keygen",

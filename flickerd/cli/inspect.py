@@ -22,11 +22,21 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="That of times with no zone. Default: UTC."),
     ] = None,
+    observation: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Of a PQDIF file. Default: the first with waveforms."),
+    ] = None,
 ) -> None:
     """List a recording's rate, length, start and channels, and what is odd about it."""
-    found = flickerd.inspect(file, rate_hz=rate_hz, time_zone=time_zone)
+    found = flickerd.inspect(file, rate_hz=rate_hz, time_zone=time_zone, observation=observation)
     start = found.start and found.start.isoformat().replace("+00:00", "Z")
     summary = asdict(found) | {"start": start, "warnings": list(map(with_flags, found.warnings))}
+    summary["observations"] = [
+        asdict(each) | {"start": each.start.isoformat().replace("+00:00", "Z")}
+        for each in found.observations
+    ]
+    if not found.observations:
+        del summary["observations"]
     if as_json:
         write(json.dumps(summary, allow_nan=False) + "\n")
     else:
@@ -56,5 +66,12 @@ def _show(summary: dict[str, Any]) -> None:
         name, unit = printable(channel["name"]), printable(channel["unit"])
         table.add_row(str(k), name, number(channel["rms"], digits=6), unit)
     show(table)
+    if observations := summary.get("observations"):
+        columns = "#", "Observation", "Start", "Holds"
+        table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for observation in observations:
+            table.add_row(*(printable(str(value)) for value in observation.values()))
+        show("")
+        show(table)
     for warning in summary["warnings"]:
         show(f"Warning: {printable(warning)}")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from flickerd.offline.options import AnalysisOptions, Keywords, PathName
 from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, Live, Record
 from flickerd.sources.files.formats import open_recordings
 from flickerd.sources.files.recording import Recording
+
+if TYPE_CHECKING:
+    from flickerd.offline.pst_log.plan import PstLog
 
 # The filters take the first to start, and an interval shorter than the second has no record.
 _START_S = _SHORTEST_S = 1
@@ -70,31 +73,41 @@ def file_errors() -> Iterator[None]:
         raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
 
 
-def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> Plan:
+def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> "Plan | PstLog":
     listed = [paths] if isinstance(paths, str | PathLike) else paths
     if not (files := checked("paths", listed, list[Path])):
         raise InputError("No recording is named. Give a path, or several.")
+    if options.pst_log:
+        from flickerd.offline.pst_log.plan import PstLog
+
+        return PstLog(options, files)
     return Plan(options, open_recordings(files, options.hints))
 
 
 def measure(
-    plan: Plan, tell: Callable[[Note], None], advance: Callable[[int], None] = lambda _: None
+    plan: "Plan | PstLog",
+    tell: Callable[[Note], None],
+    advance: Callable[[int], None] = lambda _: None,
 ) -> Iterator[Record]:
     """The records as they are made. `tell` gets each note, and `advance` each block's length."""
     numberer, untold = RecordNumberer(plan.site), list(plan.notes)
+    if not isinstance(plan, Plan):
+        yield from map(numberer.number, plan.records(tell))
     for series in plan.series:
         yield from map(numberer.number, _measure(plan.options, series, untold, tell, advance))
 
 
-def write_any_report(plan: Plan, records: Iterable[Record]) -> None:
+def write_any_report(plan: "Plan | PstLog", records: Iterable[Record]) -> None:
     if plan.options.report:
         from flickerd.assess.report import write_assessment
 
         write_assessment(records, _points_of(plan), plan.site, plan.options.report)
 
 
-def _points_of(plan: Plan) -> dict[str, PointInfo]:
+def _points_of(plan: "Plan | PstLog") -> dict[str, PointInfo]:
     assumed = {"Assumed": " ".join(note.line for note in plan.notes)} if plan.notes else {}
+    if not isinstance(plan, Plan):
+        return {plan.point: plan.info(assumed)}
     return {
         job.settings.point: PointInfo.of(job.settings, {"Files": series.files.label} | assumed)
         for series in plan.series

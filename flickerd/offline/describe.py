@@ -10,7 +10,7 @@ import numpy as np
 from flickerd._base.blocks import to_datetime
 from flickerd.offline.options import AnalysisOptions, PathName
 from flickerd.sources.files.formats import open_recording
-from flickerd.sources.files.recording import MAX_VALUE
+from flickerd.sources.files.recording import MAX_VALUE, ObservationSummary
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,21 @@ class Inspection:
     start: datetime | None
     channels: list[ChannelSummary]
     warnings: list[str]
+    # All those of a PQDIF file. The fields above are of the one that was chosen.
+    observations: list[ObservationSummary]
 
 
 def inspect(
-    path: PathName, *, rate_hz: float | None = None, time_zone: str | None = None
+    path: PathName,
+    *,
+    rate_hz: float | None = None,
+    time_zone: str | None = None,
+    observation: int | None = None,
 ) -> Inspection:
     """Reads a whole recording once, and describes it. The options are as for `analyze`."""
-    options = AnalysisOptions({"rate_hz": rate_hz, "time_zone": time_zone})
+    options = AnalysisOptions(
+        {"rate_hz": rate_hz, "time_zone": time_zone, "observation": observation}
+    )
     file = open_recording(Path(path), options.hints)
     rows = 0
     squares, counts = np.zeros(len(file.channels)), np.zeros(len(file.channels), int)
@@ -53,7 +61,9 @@ def inspect(
     if not rows:
         warnings.append("It holds no samples.")
     if lacking := [
-        f'{rows - n} in "{c.name}"' for c, n in zip(file.channels, counts, strict=True) if n < rows
+        f'{missing} in "{c.name}"'
+        for c, n in zip(file.channels, counts, strict=True)
+        if (missing := (c.samples or rows) - n)
     ]:
         warnings.append(f"Values are missing, and count as gaps: {', '.join(lacking[:12])}.")
     return Inspection(
@@ -67,4 +77,5 @@ def inspect(
             for c, total, n in zip(file.channels, squares, counts, strict=True)
         ],
         warnings=warnings,
+        observations=list(file.observations),
     )

@@ -83,8 +83,8 @@ class Plan:
         elif files.rate_hz < MIN_RATE_HZ * 0.995:
             raise InputError(
                 f"{files.name}: its sample rate is {files.rate_hz:.6g} Hz, and a waveform needs "
-                f"{MIN_RATE_HZ} Hz or more. If it is a log of rms values, add `rms`; if that rate "
-                "is wrong, give `rate_hz`."
+                f"{MIN_RATE_HZ} Hz or more. If it is a log of rms values, add `rms`; of Pst, "
+                "`pst_log`; if that rate is wrong, give `rate_hz`."
             )
         else:
             found = probe(files)

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import StrictBool, StrictInt
+from pydantic import PositiveInt, StrictBool, StrictInt
 
 from flickerd._base.blocks import to_ns
 from flickerd._base.period import moment, zone_of
@@ -27,6 +27,9 @@ Channels = str | int | Sequence[str | int]
 _Ohms = tuple[NonNegative, NonNegative]
 _TOPICS = (*STORED_TOPICS, "cycles", "live")
 _METER_NUMBERS = ("mains_hz", "lamp_v", "nominal_v", "base_va", "settle_s")
+_ONLY_OF_LOGS = {"pst_log", "stamps", "flags"}
+_ALSO_OF_LOGS = {"v2", "connection", "observation", "start", "time_zone", "config", "point"}
+_ALSO_OF_LOGS |= {"topics", "report", "limits"}
 
 
 class Keywords(TypedDict, total=False):
@@ -40,6 +43,10 @@ class Keywords(TypedDict, total=False):
     connection: str | None
     exports: bool | None
     rms: bool
+    pst_log: bool
+    stamps: str | None
+    flags: Channels | None
+    observation: int | str | None
     start: str | date | None
     time_zone: str | ZoneInfo | None
     rate_hz: float | str | None
@@ -78,6 +85,9 @@ class AnalysisOptions:
         )
         self.connection: Connection | None = take("connection", Connection)
         self.rms = bool(take("rms", StrictBool))
+        self.pst_log = bool(take("pst_log", StrictBool))
+        self.stamps: str | None = take("stamps", Literal["start", "end"])
+        self.flags = take("flags", str | tuple[str | StrictInt, ...], _channels)
         self.config: Path | None = take("config", Path)
         self.time_zone: str | None = take("time_zone", TimeZone, _zone_name)
         if self.config and not self.time_zone:
@@ -89,6 +99,7 @@ class AnalysisOptions:
             take("rate_hz", Size, _number),
             to_ns(start) if start else None,
             zone=zone_of(self.time_zone),
+            observation=take("observation", PositiveInt),
             voltage=str(
                 self.v2.split(",")[0] if isinstance(self.v2, str) else (self.v2 or [""])[0]
             ),
@@ -109,6 +120,17 @@ class AnalysisOptions:
         if "limits" in given:
             self.meter["limits"] = take("limits", Limits, _limits)
         self._check_together()
+        self._check_log({name for name, value in given.items() if value is not False})
+
+    def _check_log(self, given: set[str]) -> None:
+        if not self.pst_log and (wrong := sorted(given & _ONLY_OF_LOGS)):
+            raise InputError(f"`{wrong[0]}` is about another meter's log. Add `pst_log`.")
+        if self.pst_log and (wrong := sorted(given - _ONLY_OF_LOGS - _ALSO_OF_LOGS)):
+            raise InputError(
+                f"`{wrong[0]}` does nothing with `pst_log`, which meters nothing. Leave it out."
+            )
+        if self.pst_log and self.topics - {"flicker", "plt", "event"}:
+            raise InputError("With `pst_log`, the `topics` are flicker, plt and event.")
 
     def _check_together(self) -> None:
         if self.points and not self.config:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from flickerd.cli._options import Flags, Stamps
 from flickerd.cli._terminal import progress, say
 from flickerd.errors import InputError
 
@@ -17,7 +18,7 @@ def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
 def command(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="WAV, COMTRADE, TDMS or CSV files, or a directory."),
+        typer.Argument(metavar="FILE...", help="Recordings of any format, or a directory."),
     ],
     v1: Annotated[str | None, _option("Channels", "CHANNEL", "The supply-side voltage.")] = None,
     v2: Annotated[
@@ -44,6 +45,11 @@ def command(
     rms: Annotated[
         bool, _option("Recording", None, "It is a log of cycle or half-cycle rms values.", "--rms")
     ] = False,
+    pst_log: Annotated[
+        bool, _option("Recording", None, "It is another meter's log of Pst.", "--pst-log")
+    ] = False,
+    stamps: Stamps = None,
+    flags: Flags = None,
     p: Annotated[str | None, _option("Channels", "CHANNEL", "With --rms: active power.")] = None,
     q: Annotated[str | None, _option("Channels", "CHANNEL", "With --rms: reactive power.")] = None,
     start: Annotated[
@@ -60,6 +66,9 @@ def command(
     ] = None,
     rate_hz: Annotated[
         float | None, _option("Recording", "HZ", "The sample rate, in place of the file's.")
+    ] = None,
+    observation: Annotated[
+        int | None, _option("Recording", "N", "Which of a PQDIF file's; `inspect` lists them.")
     ] = None,
     mains_hz: Annotated[int | None, _option("Meter", "50|60", "Default: from the signal.")] = None,
     lamp_v: Annotated[

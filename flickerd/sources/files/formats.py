@@ -12,6 +12,7 @@ from flickerd.sources.files.packed import Unpacked, inner_name, is_packed
 from flickerd.sources.files.recording import Hints, Recording
 
 _SOUND_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC")
+_PQDIF_MAGIC = b"\x40\x14\x11\x4a"
 # How other kinds of file begin.
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or a locked workbook. Save the sheet as .xlsx or CSV",
@@ -21,7 +22,7 @@ _FOREIGN = {
     rb'.{0,80}"FID",': "an SEL event report, which is not read. Export it as COMTRADE",
     rb"Title:.*\nPlotname:": "a SPICE raw file. Export its waveforms as text",
 }
-_SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".cfg", ".cff", ".tdms", ".csv", ".tsv")
+_SUFFIXES = (".wav", ".rf64", ".w64", ".flac", ".cfg", ".cff", ".tdms", ".csv", ".tsv", ".pqd")
 # These are often notes or copies beside the recordings, so they count only where there are none.
 _OTHER_SUFFIXES = (".lvm", ".xlsx", ".zip")
 _YEAR_NS = 366 * 86_400 * NS
@@ -96,7 +97,7 @@ def _recordings_in(path: Path, hints: Hints, in_archive: bool = False) -> list[R
 def _unpack(path: Path, hints: Hints, in_archive: bool) -> list[Recording]:
     if in_archive and path.suffix.lower() != ".xlsx":
         raise InputError(f"{path}: it is an archive inside another. Unpack the outer one first.")
-    unpacked, recordings = Unpacked(path), []
+    unpacked, recordings = Unpacked(path, b"pst" * hints.is_log), []
     if in_archive and not unpacked.is_workbook:
         raise InputError(f"{path}: it is no workbook. Unpack it first.")
     if not (members := _chosen(list(unpacked.names)) or list(unpacked.names)):
@@ -125,6 +126,12 @@ def _open(path: Path, hints: Hints) -> Recording:
     for foreign, advice in _FOREIGN.items():
         if re.match(foreign, head, re.S):
             raise InputError(f"{path}: it is {advice}.")
+    if magic == _PQDIF_MAGIC or suffix in (".pqd", ".pqdif"):
+        from flickerd.sources.files.pqdif.reader import Pqdif
+
+        return Pqdif(path, hints)
+    if hints.observation:
+        raise InputError(f"{path}: only a PQDIF file has observations. Leave out `observation`.")
     if magic in _SOUND_MAGIC or suffix == ".wav":
         from flickerd.sources.files.wav import Wav, riff_chunks
 

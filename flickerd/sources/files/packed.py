@@ -57,7 +57,9 @@ def is_packed(path: Path) -> bool:
 class Unpacked:
     """What a packed file holds. The directory is deleted when this object is."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, word: bytes = b"") -> None:
+        """Of a workbook's sheets, those with `word` near the top come first."""
+        self._word = word
         self._path, self._folder = path, Path(tempfile.mkdtemp(prefix="flickerd-"))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         # Each unpacked file, and its name for messages.
@@ -156,6 +158,10 @@ class Unpacked:
                     pieces = iter(partial(file.read, _READ_BYTES), b"")
                     self._write(Path(f"{number:04}", inside.name), f"{self._path}/{inside}", pieces)
 
+    def _has_word(self, sheet: Path) -> bool:
+        with sheet.open("rb") as file:
+            return self._word in file.read(1 << 18).lower()
+
     def _copy_sheets(self, size: int) -> None:
         from flickerd.sources.files.workbook import sheets_as_text
 
@@ -169,7 +175,8 @@ class Unpacked:
         sizes = {sheet: sheet.stat().st_size for sheet in self.names}
         if not any(sizes.values()):
             raise self._error("its sheets are empty. Export it again, with the samples.")
-        largest = max(sizes, key=sizes.__getitem__)
+        largest = max(sizes, key=lambda sheet: (self._has_word(sheet), sizes[sheet]))
         if sum(size > 0 for size in sizes.values()) > 1:
-            self.warnings.append(f'Only its largest sheet, "{self.names[largest]}", is read.')
+            which = "largest sheet" if sizes[largest] == max(sizes.values()) else "sheet"
+            self.warnings.append(f'Only its {which}, "{self.names[largest]}", is read.')
         self.names = {largest: str(self._path)}

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, tzinfo
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Literal
 
@@ -36,6 +36,18 @@ class FileChannel:
     full_scale: float | None = None
     # How long after the time of its row each value was sampled: a part of one period.
     skew_s: float = 0.0
+    # How many it has, in a format whose channels may differ in that.
+    samples: int | None = None
+
+
+@dataclass(frozen=True)
+class ObservationSummary:
+    """One of the captures or logs in a PQDIF file."""
+
+    number: int
+    name: str
+    start: datetime
+    holds: str
 
 
 @dataclass(frozen=True)
@@ -48,6 +60,10 @@ class Hints:
     zone: tzinfo = UTC
     # The name of the voltage, for a file whose channels cannot all be read together.
     voltage: str = ""
+    # Of a PQDIF file, from 1.
+    observation: int | None = None
+    # The file is a log of ten-minute values, which has no sample rate.
+    is_log: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +97,7 @@ class Recording(ABC):
     # Why the rate or the date cannot be told. `inspect` warns of these, and `analyze` stops.
     rate_doubt: str | None = None
     date_doubt: str | None = None
+    observations: Sequence[ObservationSummary] = ()
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -1,10 +1,11 @@
 """CSV files as people save them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from flickerd._base.encoding import encoding_of
 from flickerd.sources.files.csv import time_axis
 from flickerd.sources.files.csv.cells import PIECE_BYTES, drop_marks, lines_at, read_lines
 from flickerd.sources.files.csv.header import NAMES, UNITS, label_of
-from flickerd.sources.files.csv.layout import find_layout
+from flickerd.sources.files.csv.layout import CsvLayout, find_layout
 from flickerd.sources.files.csv.time_axis import TimeAxis
 from flickerd.sources.files.recording import FileChannel, Hints, RecordingInfo
 from flickerd.sources.files.timestamps.conventions import date_order
@@ -23,6 +24,16 @@ from flickerd.sources.files.units import split_unit, symbol_of
 
 # The labels of empty columns that are no channels: a scope's details, and LabVIEW's spare columns.
 _NO_CHANNEL = re.compile(r"|start|increment|t0|tinc|xvalue|comment")
+
+
+class CsvTable(NamedTuple):
+    """A file's rows as they are written, for a log that is not evenly sampled."""
+
+    layout: CsvLayout
+    axis: TimeAxis
+    # The column of each channel.
+    places: list[int]
+    texts: Callable[[], Iterator[str]]
 
 
 class Csv(Timed):
@@ -51,7 +62,8 @@ class Csv(Timed):
         labels = (layout.columns[k].label.lower() for k in self._axis.columns)
         self.zoned = self._axis.zoned or any("utc" in label for label in labels)
         self.localise(hints)
-        self._read_rate(body, hints)
+        if not hints.is_log:
+            self._read_rate(body, hints)
         if not self.dated and self._axis.form not in ("stamp", "hhmmss"):
             self._start_from_header(hints)
 
@@ -169,9 +181,15 @@ class Csv(Timed):
             self._axis = TimeAxis()
 
     def timed_rows(self, channels: Sequence[int]) -> Iterator[Rows]:
+        return self._rows(self._texts(), channels)
+
+    def _texts(self) -> Iterator[str]:
         pieces = read_lines(self, self.path, self._encoding)
         texts = chain([self._below_header(next(pieces, ""))], pieces)
-        return self._rows(map(self._without_headers, texts), channels)
+        return map(self._without_headers, texts)
+
+    def as_table(self) -> CsvTable:
+        return CsvTable(self._layout, self._axis, self._columns, self._texts)
 
     def _without_headers(self, text: str) -> str:
         rows = self._layout.without_headers(text)
