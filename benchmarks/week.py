@@ -2,13 +2,14 @@
 
     python benchmarks/week.py DIRECTORY
 
-The plant works from 06:00 to 22:00 on weekdays, and its breaker is open otherwise. On Wednesday the
-current's scale is corrected, and on Sunday the clocks go forward. The solver is too slow for a whole
-week, so its two hours of work and one of rest are repeated.
+The plant works from 06:00 to 22:00 on weekdays, and its breaker is open otherwise. On Wednesday
+the current's scale is corrected, and on Sunday the clocks go forward. The solver is too slow for a
+whole week, so its two hours of work and one of rest are repeated.
 
-Leaves guilty.html and innocent.html, for an allocation on each side of the true emission. Exits with
-status 1 unless both verdicts are firm and right, and each percentile and the checksum agree with
-those worked out here from the exported records. A directory that holds the week is only reported on.
+Leaves guilty.html and innocent.html, for an allocation on each side of the true emission. Exits
+with status 1 unless both verdicts are firm and right, and each percentile and the checksum agree
+with those worked out here from the exported records. A directory that already holds the week is
+only reported on.
 """
 
 import argparse

@@ -53,6 +53,7 @@ class Flag(StrEnum):
     CLIPPED = "clipped"
     PARTIAL = "partial"
     CLOCK = "clock"
+    FLAGGED = "flagged"
 
 
 class Caution(StrEnum):

@@ -5,11 +5,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
 
 from flickerd._base.blocks import NS, Block
 from flickerd._base.numbering import RecordNumberer
 from flickerd.assess.point import PointInfo, SiteInfo
+from flickerd.config.load import load
+from flickerd.config.schema import SiteDetails
 from flickerd.errors import FlickerdError, InputError
 from flickerd.measure.settings import checked
 from flickerd.offline.infer import Job, Plan, Series
@@ -17,6 +21,10 @@ from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions, Keywords, PathName
 from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, Live, Record
 from flickerd.sources.files.formats import open_recordings
+from flickerd.sources.files.recording import Recording
+
+if TYPE_CHECKING:
+    from flickerd.offline.pst_log.plan import PstLog
 
 # The filters take the first to start, and an interval shorter than the second has no record.
 _START_S = _SHORTEST_S = 1
@@ -53,7 +61,7 @@ def analyze(paths: PathName | Iterable[PathName], **options: Unpack[Keywords]) -
         [note for note in notes if note.is_warning],
         [record for record in records if record.topic in STORED_TOPICS],
         _points_of(plan),
-        SiteInfo(plan.site),
+        _site_of(plan),
     )
 
 
@@ -67,31 +75,47 @@ def file_errors() -> Iterator[None]:
         raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
 
 
-def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> Plan:
+def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> "Plan | PstLog":
     listed = [paths] if isinstance(paths, str | PathLike) else paths
     if not (files := checked("paths", listed, list[Path])):
         raise InputError("No recording is named. Give a path, or several.")
+    if options.pst_log:
+        from flickerd.offline.pst_log.plan import PstLog
+
+        return PstLog(options, files)
     return Plan(options, open_recordings(files, options.hints))
 
 
 def measure(
-    plan: Plan, tell: Callable[[Note], None], advance: Callable[[int], None] = lambda _: None
+    plan: "Plan | PstLog",
+    tell: Callable[[Note], None],
+    advance: Callable[[int], None] = lambda _: None,
 ) -> Iterator[Record]:
     """The records as they are made. `tell` gets each note, and `advance` each block's length."""
     numberer, untold = RecordNumberer(plan.site), list(plan.notes)
+    if not isinstance(plan, Plan):
+        yield from map(numberer.number, plan.records(tell))
     for series in plan.series:
         yield from map(numberer.number, _measure(plan.options, series, untold, tell, advance))
 
 
-def write_any_report(plan: Plan, records: Iterable[Record]) -> None:
+def write_any_report(plan: "Plan | PstLog", records: Iterable[Record]) -> None:
     if plan.options.report:
         from flickerd.assess.report import write_assessment
 
-        write_assessment(records, _points_of(plan), SiteInfo(plan.site), plan.options.report)
+        write_assessment(records, _points_of(plan), _site_of(plan), plan.options.report)
 
 
-def _points_of(plan: Plan) -> dict[str, PointInfo]:
+def _site_of(plan: "Plan | PstLog") -> SiteInfo:
+    options = plan.options
+    details = load(options.config).report if options.config else SiteDetails()
+    return SiteInfo(plan.site, options.hints.zone, details)
+
+
+def _points_of(plan: "Plan | PstLog") -> dict[str, PointInfo]:
     assumed = {"Assumed": " ".join(note.line for note in plan.notes)} if plan.notes else {}
+    if not isinstance(plan, Plan):
+        return {plan.point: plan.info(assumed)}
     return {
         job.settings.point: PointInfo.of(job.settings, {"Files": series.files.label} | assumed)
         for series in plan.series
@@ -128,7 +152,10 @@ def _measure(
             advance(block.samples.shape[1])
             span_s = max(span_s, (block.timebase.utc_ns(block.end) - series.start_ns) / NS)
             for job, meter in meters:
-                yield job, meter.push(_rows_of(job, block, channels))
+                rows = _rows_of(job, block, channels)
+                if job.most_rms_v:
+                    rows = _possible(rows, job, files.head)
+                yield job, meter.push(rows)
                 note_wiring(job, meter)
         for job, meter in meters:
             yield job, meter.finish()
@@ -146,11 +173,15 @@ def _measure(
             yield from held
             held = []
     if not measured and span_s <= enough_s:
+        lasts = f"{span_s:.4g} s"
+        # A COMTRADE recording often ends at a rate that no longer shows the wave.
+        if (whole_s := sum(file.span_s(file.rows) for file in files.recordings)) > span_s + 0.05:
+            lasts = f"{whole_s:.4g} s, of which only {lasts} are sampled fast enough"
         raise InputError(
-            f"{files.name}: it is too short. It lasts {span_s:.4g} s, and the first {settle_s:g} s "
+            f"{files.name}: it is too short. It lasts {lasts}, and the first {settle_s:g} s "
             "go to settling the meter. Give a longer recording, or a smaller `settle_s`."
         )
-    first_of_kind = {w: file.path for file in reversed(files.recordings) for w in file.warnings}
+    first_of_kind = {w: file.name for file in reversed(files.recordings) for w in file.warnings}
     for line in [*(f"{path}: {w}" for w, path in first_of_kind.items()), *wiring][-_MAX_WARNINGS:]:
         tell(Note(line, is_warning=True))
     if not measured:
@@ -165,6 +196,19 @@ def _rows_of(job: Job, block: Block, channels: list[int]) -> Block:
     if list(job.channels) != channels:
         samples = samples[[channels.index(k) for k in job.channels]]
     return replace(block, samples=samples if (job.factors == 1).all() else samples * job.factors)
+
+
+def _possible(block: Block, job: Job, file: Recording) -> Block:
+    """An rms log's block, with a gap for each voltage that no supply can have."""
+    samples = block.samples.copy()
+    volts = samples[: job.settings.phases]
+    if (impossible := (volts < 0) | (volts > job.most_rms_v)).any():
+        message = (
+            f"{volts[impossible][0]:.6g} V cannot be an rms voltage here, and counts as a gap."
+        )
+        file.warn(message, "impossible")
+        volts[impossible] = np.nan
+    return replace(block, samples=samples)
 
 
 def _without_units(record: Record, job: Job) -> Record:
