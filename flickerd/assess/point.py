@@ -6,8 +6,7 @@ from datetime import UTC, tzinfo
 from pathlib import Path
 from typing import Any
 
-from flickerd._base.period import zone_of
-from flickerd.config.schema import Config, Limits, PointDetails, SiteDetails
+from flickerd.config.schema import Limits, PointDetails, SiteDetails
 from flickerd.measure.in_force import in_force
 from flickerd.measure.settings import MeterSettings
 from flickerd.store.seal import Seal
@@ -48,7 +47,3 @@ class SiteInfo:
     details: SiteDetails = field(default_factory=SiteDetails)
     raw_directory: Path | None = None
     store_facts: Callable[[], StoreFacts] = StoreFacts
-
-    @classmethod
-    def of(cls, config: Config) -> "SiteInfo":
-        return cls(config.site, zone_of(config.time_zone), config.report)

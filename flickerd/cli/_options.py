@@ -1,5 +1,6 @@
-"""The options that several commands share: a period of stored records, and how to read a log."""
+"""The options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,6 +9,10 @@ from flickerd._base.period import TIME_FORM
 
 Since = Annotated[str | None, typer.Option(metavar="TIME", help=f"From this time: {TIME_FORM}.")]
 Until = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time.")]
+Zone = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Such as Europe/Berlin. Default: the site's, or UTC."),
+]
 Stamps = Annotated[
     str | None,
     typer.Option(metavar="start|end", help="Which end of its interval a Pst log's time marks."),
@@ -15,4 +20,10 @@ Stamps = Annotated[
 Flags = Annotated[
     str | None,
     typer.Option(metavar="COLUMN", help="What flags intervals in a Pst log, or none."),
+]
+ServerKey = Annotated[
+    str | None, typer.Option(metavar="KEY", help="The service's public key, or its file.")
+]
+SecretKeyFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="This client's secret key.")
 ]

@@ -104,6 +104,7 @@ def _check_cards(config: "Config") -> None:
     from flickerd.verify.wiring import survey_card
 
     faults: list[FlickerdError] = []
+    unchecked: list[str] = []
     for card in config.card:
         try:
             surveys = survey_card(config, card)
@@ -113,12 +114,23 @@ def _check_cards(config: "Config") -> None:
         for found in surveys:
             _print("", *_table(found))
             if found.problems:
-                kind = FlickerdError if found.has_dead_voltage else InputError
+                kind = FlickerdError if found.has_dead_input else InputError
                 faults.append(kind(f"{found.point.name}: {' '.join(found.problems)}"))
+            elif found.has_no_current:
+                unchecked.append(found.point.name)
+                say(
+                    f"warning: {found.point.name}: there is no current to check. The load is off, "
+                    "or the input is dead. Check again under load."
+                )
     if faults:
         kind = InputError if all(fault.exit_status == 2 for fault in faults) else FlickerdError
         raise kind("\n".join(map(str, faults)))
-    _print("", "No fault found in the wiring.")
+    if unchecked:
+        _print(
+            "", f"The voltages are in order. Not checked: the current of {', '.join(unchecked)}."
+        )
+    else:
+        _print("", "No fault found in the wiring.")
 
 
 def _table(found: "PointSurvey") -> Iterator[str]:

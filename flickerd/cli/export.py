@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from flickerd.cli._options import Since, Until
+from flickerd.cli._options import Since, Until, Zone
 from flickerd.cli._terminal import say
 from flickerd.errors import FlickerdError
 
@@ -32,13 +32,16 @@ def command(
         Path | None,
         typer.Option(metavar="FILE.cfg", help="Write that time's raw waveforms, not records."),
     ] = None,
+    time_zone: Zone = None,
 ) -> None:
     """Print stored records, as CSV unless --json; or write waveforms as COMTRADE."""
     from flickerd.store.export import write_csv
     from flickerd.store.reader import read_json, read_store
     from flickerd.store.seal import last_seq_in
 
-    stored = read_store(config, topics=topics, points=point, since=since, until=until)
+    stored = read_store(
+        config, topics=topics, points=point, since=since, until=until, time_zone=time_zone
+    )
     if comtrade:
         from flickerd.offline.waveforms import export_comtrade
 

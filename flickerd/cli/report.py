@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import flickerd
-from flickerd.cli._options import Since, Until
+from flickerd.cli._options import Since, Until, Zone
 from flickerd.cli._terminal import say
 
 
@@ -18,9 +18,12 @@ def command(
     point: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Only this point. May be repeated.")
     ] = None,
+    time_zone: Zone = None,
 ) -> None:
     """Judge each week against the limits, in one printable HTML page."""
-    stored = flickerd.read_store(config, points=point, since=since, until=until)
+    stored = flickerd.read_store(
+        config, points=point, since=since, until=until, time_zone=time_zone
+    )
     try:
         for note in flickerd.write_report(stored, out):
             say(note.line)

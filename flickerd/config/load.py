@@ -3,15 +3,19 @@
 import os
 import re
 import tomllib
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
+from zoneinfo import ZoneInfo
 
 from pydantic import ValidationError
 
 from flickerd._base.encoding import decode, encoding_of
+from flickerd._base.period import zone_of
 from flickerd.config.explain import explain_invalid, explain_syntax
 from flickerd.config.schema import Config
+from flickerd.config.values import zone_name
 from flickerd.errors import InputError
 
 MAX_BYTES = 1_000_000
@@ -131,3 +135,13 @@ def _default_store(site: str) -> Path:
     home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
     name = re.sub(r"^\.|[^\w .-]", lambda m: quote(m[0], safe="").replace(".", "%2E"), site)
     return Path(home, "flickerd", name).absolute()
+
+
+def zone_given(time_zone: str | ZoneInfo | None, config: Config | None) -> tzinfo:
+    """The zone that is asked for, or else the configuration's, or else UTC."""
+    if time_zone is None:
+        return zone_of(config.time_zone if config else None)
+    try:
+        return zone_of(zone_name(str(time_zone).strip()))
+    except ValueError as error:
+        raise InputError(f"`time_zone` {time_zone}: it {error}.") from None

@@ -173,7 +173,7 @@ def _recent(value: datetime) -> datetime:
     return value
 
 
-def _time_zone(value: str) -> str:
+def zone_name(value: str) -> str:
     """The name as the IANA database spells it."""
     # "localtime" and "Factory" are files of the database that name no place.
     zones = {
@@ -216,6 +216,6 @@ Endpoint = Annotated[_Trimmed, AfterValidator(_endpoint)]
 FilePath = Annotated[Path, BeforeValidator(_path)]
 KeyOrPath = Annotated[_Trimmed, AfterValidator(_key_or_path)]
 Moment = Annotated[AwareDatetime, BeforeValidator(_not_a_number), AfterValidator(_recent)]
-TimeZone = Annotated[_Trimmed, AfterValidator(_time_zone)]
+TimeZone = Annotated[_Trimmed, AfterValidator(zone_name)]
 Paragraph = Annotated[str, AfterValidator(_paragraph)]
 Day = Annotated[date, BeforeValidator(_day)]

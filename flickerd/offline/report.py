@@ -97,11 +97,10 @@ class _StoreReading:
                 f"The store in {store.directory} has nothing to report for "
                 f"{', '.join(self.points) or 'any point'}. {fix}{others}"
             )
-        site = SiteInfo.of(store.config) if store.config else SiteInfo(first.site)
-        recording = store.config.recording if store.config else None
-        site = replace(
-            site, raw_directory=recording.directory if recording else None, store_facts=self._facts
-        )
+        site = SiteInfo(first.site, store.zone, store_facts=self._facts)
+        if config := store.config:
+            raw = config.recording.directory if config.recording else None
+            site = replace(site, name=config.site, details=config.report, raw_directory=raw)
         earlier = settings_events(replace(store, until=store.since)) if store.since else ()
         return chain(earlier, [first], records), site
 

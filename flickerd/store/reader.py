@@ -7,11 +7,12 @@ import sqlite3
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime
+from datetime import UTC, date, datetime, tzinfo
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
-from flickerd._base.period import moment, zone_of
-from flickerd.config.load import load
+from flickerd._base.period import moment
+from flickerd.config.load import load, zone_given
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
 from flickerd.records import STORED_TOPICS, Event, Record, parse, topics_in
@@ -63,6 +64,8 @@ class StoredRecords:
     points: tuple[str, ...]
     since: datetime | None
     until: datetime | None
+    # That of a time with no offset, and of the report.
+    zone: tzinfo = UTC
     # By topic: later records are passed over. A topic that is not named here then has none.
     last_seq: Mapping[str, int] | None = None
     # A copy made by `replace` shares it, so a pass over the copy shows here too.
@@ -87,19 +90,21 @@ def read_store(
     points: str | Iterable[str] | None = None,
     since: str | date | None = None,
     until: str | date | None = None,
+    time_zone: str | ZoneInfo | None = None,
 ) -> StoredRecords:
     """Records with `since <= start < until`, from a configuration's store or a store's directory.
 
     They come merged by time, each topic and point in `seq` order. No points means all.
+    `time_zone` replaces the configuration's.
     """
     chosen = topics_in(topics, STORED_TOPICS)
     config = None if os.path.isdir(source) else load(Path(source))
-    zone = zone_of(config.time_zone if config else None)
+    zone = zone_given(time_zone, config)
     first, last = moment("since", since, zone), moment("until", until, zone)
     if first and last and last <= first:
         raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
     names = tuple(dict.fromkeys([points] if isinstance(points, str) else points or ()))
-    stored = StoredRecords(Path(source), config, chosen, names, first, last)
+    stored = StoredRecords(Path(source), config, chosen, names, first, last, zone)
     known = [point.name for point in config.point] if config else []
     # A point that has left the configuration may still be in the store.
     everything = replace(stored, topics=STORED_TOPICS, since=None, until=None, left_out=LeftOut())

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from flickerd.cli._options import SecretKeyFile, ServerKey, Zone
 from flickerd.errors import InputError
 
 BACKFILL_RECORDS = 48
@@ -12,8 +13,9 @@ BACKFILL_RECORDS = 48
 
 def command(
     endpoint: Annotated[
-        str, typer.Argument(help="The service's publish.bind.")
-    ] = "tcp://127.0.0.1:5556",
+        str | None,
+        typer.Argument(help="The service's publish.bind. Default: tcp://127.0.0.1:5556."),
+    ] = None,
     query: Annotated[
         str | None,
         typer.Option(metavar="ENDPOINT", help="Its publish.query, to show recent records too."),
@@ -29,32 +31,40 @@ def command(
         str | None,
         typer.Option(metavar="LIST", help="With --json: these topics, not all but cycles."),
     ] = None,
-    server_key: Annotated[
-        str | None, typer.Option(metavar="KEY", help="The service's public key, or its file.")
+    server_key: ServerKey = None,
+    secret_key_file: SecretKeyFile = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The service's own, for its sockets, keys and time zone."
+        ),
     ] = None,
-    secret_key_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="This client's secret key.")
-    ] = None,
+    time_zone: Zone = None,
 ) -> None:
     """Show a running service: its state, levels, impedance, latest intervals and events."""
     from flickerd.cli.watch import loop
     from flickerd.client import Subscriber
+    from flickerd.client._local import route_to
+    from flickerd.config.load import load, zone_given
+    from flickerd.config.schema import Publish
     from flickerd.records import topics_in
 
     if topics is not None and not as_json:
         raise InputError("--topics applies only to JSON. Add --json, or leave it out.")
     usual = "flicker,plt,event,live,status" + (",spectrum" if as_json else "")
     shown = topics_in(usual if topics is None else topics)
+    loaded = load(config) if config else None
+    zone = zone_given(time_zone, loaded)
+    route = route_to(loaded.publish if loaded else Publish(query=None), server_key, secret_key_file)
+    route["endpoint"] = _with_transport(endpoint) if endpoint else route["endpoint"]
+    route["query"] = _with_transport(query) if query else route["query"]
     with Subscriber(
-        _with_transport(endpoint),
-        query=query and _with_transport(query),
+        **route,
         topics={*shown, "flicker", "status"},
         points=point or (),
-        backfill=BACKFILL_RECORDS if query else None,
-        server_key=server_key,
-        secret_key_file=secret_key_file,
+        backfill=BACKFILL_RECORDS if route["query"] else None,
     ) as subscriber:
-        view = loop.choose_view(endpoint, shown if as_json else None)
+        view = loop.choose_view(endpoint or route["endpoint"], shown if as_json else None, zone)
         loop.run(subscriber, view, intervals, point or ())
 
 

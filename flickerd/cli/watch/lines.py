@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Collection
+from datetime import UTC, tzinfo
 
 from flickerd.cli import _terminal
 from flickerd.cli._terminal import bounds, direction, printable
@@ -75,15 +76,17 @@ class JsonLines(Lines):
 class PlainLines(Lines):
     """Every result and event, each change of state, and the levels now and then."""
 
-    def __init__(self) -> None:
+    def __init__(self, zone: tzinfo = UTC) -> None:
         super().__init__()
+        self._zone = zone
         self._conditions: dict[str, str] = {}
         self._levels_shown: dict[str, float] = {}
 
     def add(self, record: Record) -> None:
         if text := self._describe(record):
             moment = record.start if isinstance(record, Event) else record.end
-            print(printable(f"{moment:%Y-%m-%dT%H:%M:%SZ}  {label(record)}  {text}"), flush=True)
+            stamp = moment.astimezone(self._zone).isoformat(timespec="seconds")
+            print(printable(f"{stamp.replace('+00:00', 'Z')}  {label(record)}  {text}"), flush=True)
 
     def _describe(self, record: Record) -> str | None:
         if isinstance(record, Flicker | Plt):

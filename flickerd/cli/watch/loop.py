@@ -8,6 +8,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Collection, Sequence
+from datetime import tzinfo
 
 from rich.console import Console
 
@@ -22,15 +23,15 @@ PATIENCE_S = 6.0
 View = JsonLines | PlainLines | Screen
 
 
-def choose_view(endpoint: str, json_topics: Collection[str] | None) -> View:
+def choose_view(endpoint: str, json_topics: Collection[str] | None, zone: tzinfo) -> View:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     if json_topics is not None:
         return JsonLines(json_topics)
     console = Console(markup=False, emoji=False, highlight=False)
     if sys.stdout.isatty() and not console.is_dumb_terminal:
-        return Screen(console, endpoint)
-    return PlainLines()
+        return Screen(console, endpoint, zone)
+    return PlainLines(zone)
 
 
 def run(subscriber: Subscriber, view: View, intervals: int | None, points: Sequence[str]) -> None:

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
+from datetime import UTC, tzinfo
 
 from rich.cells import cell_len
 from rich.console import Console, Group
@@ -12,7 +13,7 @@ from rich.text import Text
 from flickerd.cli._terminal import bounds, direction, printable
 from flickerd.cli.watch import lines as words
 from flickerd.cli.watch.lines import label, number, quantity
-from flickerd.records import Caution, Event, Flicker, Live, Plt, Record, Status
+from flickerd.records import Caution, Event, EventKind, Flicker, Live, Plt, Record, Status
 
 WIDTH = 80
 KEPT_RECORDS = 60
@@ -28,11 +29,13 @@ SHORT_CAUTIONS: dict[str, str] = {
     Caution.IMPEDANCE_UNSETTLED: "Z?",
     Caution.FAST_FLUCTUATION: "fast",
 }
+# These can come with every interval, so a point shows only its latest of each, with a count.
+RECURRING = (EventKind.LIMIT, EventKind.RAPID_CHANGE)
 
 
 class Screen:
-    def __init__(self, console: Console, endpoint: str) -> None:
-        self._console, self._endpoint = console, endpoint
+    def __init__(self, console: Console, endpoint: str, zone: tzinfo = UTC) -> None:
+        self._console, self._endpoint, self._zone = console, endpoint, zone
         self._display = LiveDisplay(console=console, screen=True, auto_refresh=False)
         self._site = ""
         self._problem: str | None = None
@@ -56,7 +59,12 @@ class Screen:
             self._live[record.point][label(record)] = record
             self._pinst[label(record)].append(record.pinst)
         elif isinstance(record, Flicker | Plt | Event):
-            self._past[record.topic, record.point].append(record)
+            past = self._past[record.topic, record.point]
+            if isinstance(record, Event) and record.kind in RECURRING:
+                for earlier in [e for e in past if isinstance(e, Event) and e.kind == record.kind]:
+                    past.remove(earlier)
+                    record = record.model_copy(update={"count": earlier.count + record.count})
+            past.append(record)
 
     def refresh(self, problem: str | None) -> None:
         self._problem = problem
@@ -83,7 +91,9 @@ class Screen:
         parts += self._intervals(points, max(room - max(event_rows, 1), 1))
         parts.append(_line("Events" if events else "No events", "bold"))
         parts += [
-            _line(f"{e.start:%m-%d %H:%M:%S} {label(e)} {words.happening(e)}")
+            _line(
+                f"{e.start.astimezone(self._zone):%m-%d %H:%M:%S} {label(e)} {words.happening(e)}"
+            )
             for e in events[:event_rows]
         ]
         return Group(*parts)
@@ -101,7 +111,8 @@ class Screen:
         return pages
 
     def _heading(self, page: str, lives: Sequence[Live]) -> list[Text]:
-        clock = f"{max(live.end for live in lives):%Y-%m-%d %H:%M:%S} UTC" if lives else ""
+        now = max((live.end.astimezone(self._zone) for live in lives), default=None)
+        clock = f"{now:%Y-%m-%d %H:%M:%S %Z}" if now else ""
         title = "  ".join(filter(None, ["flickerd", self._site, clock, page, self._endpoint]))
         parts: list[Text] = [_line(title, "bold")]
         if self._problem:
@@ -164,18 +175,19 @@ class Screen:
         intervals.sort(key=lambda record: (ends.index((record.run, record.end)), _place(record)))
         shown: list[Flicker | Plt] = [*intervals[: max(rows - len(long_term), rows // 2, 1)]]
         shown = [*shown, *sorted(long_term.values(), key=_place)][:rows]
-        lines = _table(RESULT_HEADINGS, [_result(record) for record in shown])
+        lines = _table(RESULT_HEADINGS, [_result(record, self._zone) for record in shown])
         for record, line in zip(shown, lines[1:], strict=True):
             line.stylize("yellow" if record.flags else "")
         return lines
 
 
-def _result(record: Flicker | Plt) -> list[str]:
+def _result(record: Flicker | Plt, zone: tzinfo) -> list[str]:
     values = map(number, (record.pst, record.tfl, record.dfl))
     emission = number(record.emission) + (f" ({ends})" if (ends := bounds(record)) else "")
     source = direction(record) if isinstance(record, Flicker) else "(2 h, Plt)"
     notes = record.flags + [SHORT_CAUTIONS.get(word, word) for word in record.cautions]
-    cells = [f"{record.end:%H:%M}", _name(record), *values, emission, number(record.background)]
+    end = f"{record.end.astimezone(zone):%H:%M}"
+    cells = [end, _name(record), *values, emission, number(record.background)]
     return [*cells, source or words.NOTHING, ", ".join(notes)]
 
 

@@ -126,8 +126,9 @@ def _load(curve: CurveKeys) -> tuple[bytes, frozenset[bytes]]:
             "publish.curve.allowed_keys is empty, so nobody could connect. "
             "List each client's public key, made by `flickerd keygen`."
         )
-    _, secret = keys.key_pair(curve.secret_key_file)
-    return secret, frozenset(z85.decode(keys.public_key(key)) for key in curve.allowed_keys)
+    own, secret = keys.key_pair(curve.secret_key_file)
+    # Whoever can read the secret key could be the service, so its own pair is admitted too.
+    return secret, frozenset(map(z85.decode, [own, *map(keys.public_key, curve.allowed_keys)]))
 
 
 def _stays_local(endpoint: str) -> bool:
