@@ -21,7 +21,7 @@ _NAME = re.compile(r".+-(?P<time>\d{8}T\d{6}Z)-[0-9a-f]+-\d+\.wav")
 
 
 @dataclass(frozen=True)
-class Stretch:
+class RawStretch:
     """Unbroken samples in volts and amperes, with a row for each of the settings' `signals`."""
 
     # As `in_force` gives them; and whether they were recorded, or are only today's.
@@ -52,12 +52,12 @@ class Archive:
     def first_ns(self) -> int | None:
         return self._files[0][0] if self._files else None
 
-    def stretches(self, start_ns: int, end_ns: int) -> Iterator[Stretch]:
+    def stretches(self, start_ns: int, end_ns: int) -> Iterator[RawStretch]:
         """Each must be read before the next is asked for."""
         for _, group in groupby(self._numbered(start_ns, end_ns), lambda found: found[0]):
             _, settings, first = next(group)
             blocks = (found[2] for part in ([(0, settings, first)], group) for found in part)
-            yield Stretch(settings, settings is not self._today, blocks)
+            yield RawStretch(settings, settings is not self._today, blocks)
 
     def _numbered(
         self, start_ns: int, end_ns: int

@@ -44,8 +44,8 @@ def test_correlation_and_error_leave_out_flagged_and_repeated_intervals():
     records = [record(n, phasor_group=g, pst_modelled=1.1 * PST[n]) for n, g in enumerate(groups)]
     wild = {"phasor_group": 9.0, "pst_modelled": 9.0}
     page = rendered([record(5, flags=["dip"], **wild), *records, record(0, **wild)])
-    assert row(page, "phasor_group")[3:5] == ["5", f"{np.corrcoef(PST[:5], groups)[0, 1]:.3f}"]
-    assert row(page, "pst_modelled")[4:] == ["1.000", "10.0"]
+    assert row(page, "Phasor group")[2:4] == ["5", f"{np.corrcoef(PST[:5], groups)[0, 1]:.3f}"]
+    assert row(page, "Modelled estimate")[3:] == ["1.000", "10.0"]
     assert page.count("<svg") == 2
 
 

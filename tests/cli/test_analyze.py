@@ -100,7 +100,7 @@ def test_an_unusable_file_gives_one_message_and_status_2(
         ("--topics cycles", "--json"),
         ("--start noon", "--start"),
         ("--point a", "--config"),
-        ("--limits mv,tfl=1", "--limits.*tfl is not pst"),
+        ("--limits mv,tfl=1", "--limits.*tfl is not one of"),
     ],
 )
 def test_a_bad_option_is_named(furnace, command, options, message):

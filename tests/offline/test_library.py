@@ -87,7 +87,7 @@ def test_paths_are_one_or_several_and_a_channel_may_be_a_number(bay):
         ({"v2": 1.5}, "1.5", ("v2",)),
         ({"v2": 0}, 'no channel is called "0"', ("v2",)),
         ({"rms": "no"}, "boolean", ("rms",)),
-        ({"limits": {"tfl": 1}}, "tfl is not pst", ("limits",)),
+        ({"limits": {"tfl": 1}}, "tfl is not one of", ("limits",)),
         ({"point": "one"}, "configuration", ("point", "config")),
     ],
 )
@@ -178,7 +178,7 @@ def test_a_report_does_not_depend_on_the_topics_that_were_chosen(tmp_path, store
     path, out = write_wav(tmp_path / "a.wav", samples, 400), tmp_path / "a.html"
     result = flickerd.analyze(path, settle_s=3, topics="plt", limits={"preset": "mv"})
     flickerd.write_report(result, out)
-    assert re.search("Flicker exceeds.*limit of 0.9.*single values over", out.read_text(), re.S)
+    assert re.search("Flicker exceeds.*limit of 0.9.*1 valid interval", out.read_text(), re.S)
     flickerd.write_report(result, out, limits="pst=9")
     assert "Flicker is within" in out.read_text()
     flickerd.write_report(

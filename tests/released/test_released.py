@@ -1,7 +1,10 @@
 """What release 0.1.0's users have must work unchanged. Never make these fixtures again."""
 
+import csv
 import runpy
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -10,9 +13,11 @@ import flickerd
 from flickerd.client import Subscriber
 from flickerd.config.load import load
 from flickerd.records import Flicker
+from tests.support.black_box import run
 from tests.support.docs import ROOT
 from tests.support.outputs import Station, outputs_config
 from tests.support.recordings import sampled, write_wav
+from tests.support.service import write_config
 
 HERE = Path(__file__).parent
 
@@ -55,6 +60,16 @@ def test_a_store_is_read_and_reported(store, tmp_path):
     page = (tmp_path / "a.html").read_text()
     assert "north" in page
     assert "Pst 2.00 against a limit of 0.8" in page
+    assert "settings were not recorded" in page
+
+
+def test_a_store_is_exported_byte_for_byte(store):
+    with closing(sqlite3.connect(store / "flickerd.db")) as db:
+        bodies = [body for (body,) in db.execute("SELECT body FROM records")]
+    config = write_config(store.parent, {"Dev1": None})
+    assert sorted(run("export", "--config", config, "--json").stdout.splitlines()) == sorted(bodies)
+    rows = csv.DictReader(run("export", "--config", config).stdout.splitlines(keepends=True))
+    assert len(list(rows)) == len(bodies)
 
 
 def test_a_subscriber_goes_on_from_its_saved_position(store):

@@ -98,7 +98,7 @@ def test_without_its_server_it_is_ready_degraded_quiet_and_alone(tmp_path, syste
             assert service.stop(signal.SIGINT) == 0
 
     assert [line["level"] for line in service.log() if line["level"] != "info"] == ["error"]
-    assert [event["kind"] for event in service.heard("event")] in (["card_error"], [])
+    assert [event["kind"] for event in service.happenings()] in (["card_error"], [])
     numbers = [status["seq"] for status in service.heard("status")]
     assert numbers == list(range(numbers[0], numbers[-1] + 1))
 
@@ -131,7 +131,7 @@ def test_sighup_takes_limits_with_no_gap_and_refuses_a_bad_file(tmp_path, system
     assert event["limit"] == 0.5
     assert record["flags"] == []
     assert record["pst"] == pytest.approx(1.25, rel=0.05)
-    assert {event["kind"] for event in service.heard("event")} == {"limit"}
+    assert {event["kind"] for event in service.happenings()} == {"limit"}
     warning, error = (line for line in service.log() if line["level"] != "info")
     assert warning["keys"] == ["grid.lamp_v"]
     assert "old settings stay" in error["event"]

@@ -68,8 +68,9 @@ def test_after_each_outage_of_the_card_measuring_resumes_and_is_right(tmp_path):
         reference = first_interval(service)
         for index, (fault, _, code) in enumerate(OUTAGES):
             spec = fault.format(times_s[index])
-            error = service.wait_for("event", seq=2 * index + 1)
-            gap = service.wait_for("event", seq=2 * index + 2)
+            # The first event gives the settings.
+            error = service.wait_for("event", seq=2 * index + 2)
+            gap = service.wait_for("event", seq=2 * index + 3)
             assert (error["kind"], gap["kind"]) == ("card_error", "gap"), spec
             assert error["code"] == code or code is None, spec
             # In simulation a gap is as long as the wall time that was lost.

@@ -49,7 +49,7 @@ def test_a_plain_subscriber_gets_the_published_example_and_sigterm_ends_it_clean
     assert [record[k] for k in ("pst", "tfl", "dfl")] == pytest.approx([1.25, 1.26, 1.18], rel=0.05)
     assert len(children) == 2
     assert not any(map(is_alive, children))
-    assert service.heard("event") == []
+    assert service.happenings() == []
     assert {line["level"] for line in service.log()} == {"info"}
     stored = list(read_store(tmp_path / "store", topics=["flicker"]))
     assert stored[-1].flags == ["partial"]
@@ -67,7 +67,7 @@ def test_six_inputs_meter_a_three_wire_point_and_its_raw_recording_replays(tmp_p
     scenario = catalog.load("three-wire")
     truth = pst_of(scenario.only(), LINES, 30, 90)
     heard, replayed = service.heard("flicker"), analyze(tmp_path / "raw", config=path)
-    assert service.heard("event") == replayed.warnings == []
+    assert service.happenings() == replayed.warnings == []
     for phase, record, again in zip(LINES, heard[:3], replayed.records[:3], strict=True):
         assert (record["phase"], again.phase) == (phase, phase)
         assert record["emission"] == pytest.approx(truth[phase], rel=0.03, abs=0.05)
@@ -118,7 +118,7 @@ def test_a_fault_on_one_card_leaves_three_phases_and_shared_channels_measuring(t
     assert (impedance["r_ohm"], impedance["x_ohm"]) == pytest.approx((1.3, 5.3), abs=0.27)
     shared = service.heard("flicker", point="shared")[0]
     assert shared["pst"] == pytest.approx(phases["b"]["pst"], rel=1e-3)
-    assert {event["point"] for event in service.heard("event")} == {"other"}
+    assert {event["point"] for event in service.happenings()} == {"other"}
 
 
 def test_a_flood_of_live_records_pushes_out_no_stored_one(tmp_path):

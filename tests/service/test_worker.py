@@ -37,4 +37,5 @@ def test_a_point_that_fails_is_started_afresh_and_spares_the_others(tmp_path, mo
 
     assert [m.point for m in messages if isinstance(m, PointFailed)] == ["spoilt"]
     records = [record for m in messages if isinstance(m, Results) for record in m.records]
-    assert {r.point: round(r.measured_s) for r in records} == {"spoilt": 17, "sound": 18}
+    measured_s = {r.point: round(r.measured_s) for r in records if r.topic == "flicker"}
+    assert measured_s == {"spoilt": 17, "sound": 18}

@@ -148,6 +148,7 @@ def test_the_zone_is_the_options_or_the_configurations_and_a_files_own_wins(tmp_
     assert (hour(local), hour(local, config=config), hour(zoned, config=config)) == (12, 16, 12)
     assert hour(local, config=config, time_zone="Europe/Berlin") == 10
     assert hour(zoned, config=config, start="2026-01-05T06:00") == 11
-    assert flickerd.analyze(local, config=config, settle_s=3)._time_zone == "America/New_York"
+    flickerd.analyze(local, config=config, settle_s=3, report=(page := local.with_suffix(".html")))
+    assert "12:00 EDT" in page.read_text(encoding="utf-8")
     with pytest.raises(InputError, match="`time_zone` Berlin"):
         inspect(local, time_zone="Berlin")

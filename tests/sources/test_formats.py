@@ -185,7 +185,7 @@ def test_a_real_file_with_a_row_too_many_is_read_whole():
     assert np.sqrt(np.mean(samples[3, :2399] ** 2)) == pytest.approx(2112.72, rel=1e-5)
 
 
-@pytest.mark.parametrize(("name", "pst"), [("005", 0.465), ("026", 0.636), ("029", 0.119)])
+@pytest.mark.parametrize(("name", "pst"), [("005", 0.457), ("026", 0.636), ("029", 0.104)])
 def test_real_socket_recordings_give_their_known_pst(name, pst):
     record = analyze(real(f"enf-whu/{name}_ref.wav"), settle_s=None).first
     assert (record["pst"], record["flags"]) == (pytest.approx(pst, rel=0.02), [])

@@ -258,7 +258,7 @@ def test_a_ruined_header_costs_no_record_and_the_file_is_kept_with_its_log(tmp_p
                 "components": [0.125] * size,
             }
             bodies += store.add([Spectrum(**fields), flicker(size)], {})
-        shutil.copytree(live, crashed, ignore=shutil.ignore_patterns("*-shm", "last-seq"))
+        shutil.copytree(live, crashed, ignore=shutil.ignore_patterns("*-shm", "last-*"))
     overwrite(crashed / "flickerd.db", 0, b"ruined" * 600)
     before = contents(crashed)
     with opened(crashed) as store:

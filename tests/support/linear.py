@@ -8,7 +8,7 @@ from flickerd.config.schema import Thevenin
 from flickerd.verify import reference_meter
 from hwsim import catalog
 from hwsim.circuit import Circuit
-from tests.support.measuring import impedance_of, measure, of, seconds_in, settings_for
+from tests.support.measuring import impedance_of, measure, of, seconds_in, settings_for, troubles
 from tests.support.plants import LAMP_V
 
 VOLTS, BASE_VA = 66395, 33.3e6
@@ -126,4 +126,4 @@ class Case:
             deadline_s = self.scenario.source.switching.at_s[0] - SETTLE_S + 60
             judged = [r for r in of(records, "live") if seconds_in(r.end) <= deadline_s][-1]
         truth = Circuit(self.scenario).thevenin_ohm("own", SECONDS)
-        return flicker, of(records, "event"), abs(impedance_of(judged) / truth - 1)
+        return flicker, troubles(records), abs(impedance_of(judged) / truth - 1)

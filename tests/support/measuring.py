@@ -52,6 +52,11 @@ def of(records, topic, **fields):
     ]
 
 
+def troubles(records):
+    """The events, less the rapid changes that any large step of a load rightly gives."""
+    return [event for event in of(records, "event") if event.kind != "rapid_change"]
+
+
 def seconds_in(moment):
     """Since the first tick."""
     return (moment - FIRST_TICK).total_seconds()

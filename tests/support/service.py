@@ -136,6 +136,10 @@ class Service:
             and (where is None or where(record))
         ]
 
+    def happenings(self):
+        """The events heard, less the `settings` that every start and reload gives."""
+        return self.heard("event", lambda event: event["kind"] != "settings")
+
     def wait_for(self, topic, where=None, *, after=0, timeout_s=PATIENCE_S, **fields):
         deadline = time.monotonic() + timeout_s
         with self._news:

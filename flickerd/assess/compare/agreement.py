@@ -110,7 +110,7 @@ class Agreement:
 
 
 @dataclass(frozen=True)
-class Offset:
+class ClockOffset:
     """From this time of the log on, its clock is so far ahead of ours."""
 
     since: datetime
@@ -138,7 +138,7 @@ class Comparison:
         self.offset_given = ahead is not None
         # None at all if no offset is clear. The times are then taken as they are.
         self.offsets = [
-            Offset(moment(numbers[k + np.isfinite(logged[0, k:]).argmax()]), n * INTERVAL_S)
+            ClockOffset(moment(numbers[k + np.isfinite(logged[0, k:]).argmax()]), n * INTERVAL_S)
             for k, _, n in stretches
             if n is not None
         ]

@@ -8,7 +8,15 @@ from flickerd.measure.meter import Meter
 from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support.linear import BASE_VA, VOLTS, Case, ohm, pst_of
-from tests.support.measuring import RATE_HZ, impedance_of, measure, of, seconds_in, settings_for
+from tests.support.measuring import (
+    RATE_HZ,
+    impedance_of,
+    measure,
+    of,
+    seconds_in,
+    settings_for,
+    troubles,
+)
 
 
 def circuit_of(*loads, **source):
@@ -126,7 +134,7 @@ def test_switching_in_the_network_is_found_within_a_minute(load, other, size):
     switching = {"ohm": ohm(0.04 * size, 80), "at_s": [203.3]}
     circuit = circuit_of({**STEADY, **load}, neighbour, switching=switching)
     records = run(circuit.record(RATE_HZ, 263, ["v2", "i"]))
-    (event,) = of(records, "event")
+    (event,) = troubles(records)
     (record,) = of(records, "flicker")
     assert (event.kind, seconds_in(event.start)) == ("impedance_change", pytest.approx(173, abs=5))
     error = abs(impedance_of(record) / circuit.thevenin_ohm("own", 263) - 1)
@@ -146,7 +154,9 @@ def test_an_idle_feeder_invents_no_impedance():
     v2 = circuit_of(STEADY, modulation=UPSTREAM).record(RATE_HZ, 300, ["v2"])[0]
     noise = np.random.default_rng(1).normal(0, 0.1, len(v2))
     (record,) = of(run([v2, noise]), "flicker")
-    assert (record.thevenin.state, record.pst_i, record.direction) == ("initial", None, "upstream")
+    assert (record.thevenin.state, record.thevenin.x_ohm, record.pst_i) == ("initial", None, None)
+    # An input that has never shown a current may be dead.
+    assert (record.cautions, record.direction) == (["no_current"], None)
 
 
 def test_a_reversed_current_gives_a_warning_and_no_attribution():

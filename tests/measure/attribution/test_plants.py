@@ -5,7 +5,7 @@ import pytest
 from hwsim import catalog
 from hwsim.circuit import Circuit
 from tests.support import plants
-from tests.support.measuring import impedance_of, measure, of
+from tests.support.measuring import impedance_of, measure, of, troubles
 
 SETTLE_S = 10
 UNVARYING = {"part.other-furnace.fluctuation.variation": 0}
@@ -19,7 +19,7 @@ def metered(scenario, seconds, phases="a", band_limited=True, **changes):
         settings.rate_hz, seconds, signals, noise=True, band_limited=band_limited
     )
     records = measure(samples, settings)
-    return of(records, "flicker")[: len(phases)], [event.kind for event in of(records, "event")]
+    return of(records, "flicker")[: len(phases)], [event.kind for event in troubles(records)]
 
 
 def true_emission(scenario, seconds, phase="a"):
