@@ -171,10 +171,13 @@ class Site:
             self.service.wait_for_next("flicker", timeout_s=PATIENCE_S)
 
     def refuse_writes(self, role):
-        """As a failing disk does, to the store or to the raw recording."""
+        """As a failing disk does, to the store or to the raw recording.
+
+        The limit also holds for a file in memory, so it leaves room for the clock's shared place.
+        """
         process = self.process(role)
         limits = process.rlimit(psutil.RLIMIT_FSIZE)
-        process.rlimit(psutil.RLIMIT_FSIZE, (0, limits[1]))
+        process.rlimit(psutil.RLIMIT_FSIZE, (1024, limits[1]))
         self.service.wait_for_next("flicker", timeout_s=PATIENCE_S)
         with suppress(psutil.NoSuchProcess):
             process.rlimit(psutil.RLIMIT_FSIZE, limits)
@@ -197,6 +200,8 @@ def soak(site, chance, hours, cards_done):
     fatal, mild = site.fatal_blows(), site.mild_blows()
     due = [(chance.uniform(0, hours / 7), blow) for blow in fatal * max(round(hours / 84), 1)]
     due += [(chance.uniform(0, hours), blow) for blow in mild * max(round(hours / 12), 1)]
+    # A first reload or subscriber loads code that then stays, so each comes before growth is judged.
+    due += [(chance.uniform(hours / 6, hours / 4), blow) for blow in mild]
     due.sort(key=lambda each: each[0])
     blows, usage, began, shown = len(due), defaultdict(list), time.monotonic(), 0
     # The simulator's time leaves out outages, and so trails the service's.
