@@ -33,3 +33,12 @@ def moment(setting: str, value: str | date | None, zone: tzinfo = UTC) -> dateti
             f"where the clocks change. Add its offset, as in {first.isoformat(timespec='minutes')}."
         )
     return utc
+
+
+def period(
+    since: str | date | None, until: str | date | None, zone: tzinfo = UTC
+) -> tuple[datetime | None, datetime | None]:
+    first, last = moment("since", since, zone), moment("until", until, zone)
+    if first and last and last <= first:
+        raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
+    return first, last

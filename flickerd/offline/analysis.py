@@ -179,7 +179,8 @@ def _measure(
             lasts = f"{whole_s:.4g} s, of which only {lasts} are sampled fast enough"
         raise InputError(
             f"{files.name}: it is too short. It lasts {lasts}, and the first {settle_s:g} s "
-            "go to settling the meter. Give a longer recording, or a smaller `settle_s`."
+            f"go to settling the meter, which then needs {enough_s - settle_s:g} s more. "
+            "Give a longer recording, or a smaller `settle_s`."
         )
     first_of_kind = {w: file.name for file in reversed(files.recordings) for w in file.warnings}
     for line in [*(f"{path}: {w}" for w, path in first_of_kind.items()), *wiring][-_MAX_WARNINGS:]:

@@ -22,6 +22,8 @@ APPLICATION_ID = int.from_bytes(b"flkd")
 PAGE_BYTES = 4096
 MAX_SEQ = 2**53
 ALL_TIME = (-(2**63), 2**63 - 1)
+# No record but an event lasts this long.
+_LONGEST_US = 86_400 * 10**6
 
 # `crc` and `body` stay last: salvage finds them by position.
 SCHEMA = f"""
@@ -75,6 +77,13 @@ def encode(record: Record) -> bytes:
 
 def microseconds(time: datetime) -> int:
     return to_ns(time) // 1000
+
+
+def period_us(since: datetime | None, until: datetime | None) -> tuple[int, int]:
+    return (
+        microseconds(since) if since else ALL_TIME[0],
+        microseconds(until) if until else ALL_TIME[1],
+    )
 
 
 def checksum(body: bytes) -> bytes:
@@ -252,6 +261,48 @@ def seqs(db: sqlite3.Connection, stream: Stream, after_seq: int, limit: int) -> 
     if not all(isinstance(b, int) and a < b for a, b in pairwise([after_seq, *numbers])):
         raise DamageError("the index is out of order")
     return numbers
+
+
+def seq_span(db: sqlite3.Connection, stream: Stream, starts_us: tuple[int, int]) -> range:
+    """Holds the `seq` of each of a stream's rows that start in a period, and perhaps of others.
+
+    Times can repeat, so they are not in the order of `seq`. Only the two indexes are read.
+    """
+    latest_us = ALL_TIME[1] if stream[0] == "event" else starts_us[1] + _LONGEST_US
+    rowids = db.execute(
+        "SELECT min(rowid), max(rowid) FROM records WHERE end_us BETWEEN ? AND ?",
+        (starts_us[0], min(latest_us, ALL_TIME[1])),
+    ).fetchone()
+    first, last = db.execute(
+        "SELECT min(seq), max(seq) FROM records WHERE topic = ? AND point = ? "
+        "AND +rowid BETWEEN ? AND ?",
+        (*stream, *rowids),
+    ).fetchone()
+    if not all(isinstance(seq, int | None) for seq in (first, last)):
+        raise DamageError("the index is out of order")
+    return range(first, last + 1) if first else range(0)
+
+
+def history(
+    db: sqlite3.Connection, stream: Stream, after_seq: int, starts_us: tuple[int, int]
+) -> Iterator[Row]:
+    """A stream's rows that start in a period, in order, without reading all the others."""
+    span = None
+    while rows := page(db, stream, after_seq, 100, last_seq=MAX_SEQ if span is None else span.stop):
+        wanted = [row for row in rows if starts_us[0] <= row.start_us < starts_us[1]]
+        yield from wanted
+        after_seq = rows[-1].seq
+        if not wanted and span is None:
+            span = seq_span(db, stream, starts_us)
+            after_seq = max(after_seq, span.start - 1)
+
+
+def fingerprint(db: sqlite3.Connection, stream: Stream, seqs: range) -> tuple[int, object]:
+    """Changes when any of these rows is added or pruned, or the store is another."""
+    among = "FROM records WHERE topic = ? AND point = ? AND seq >= ? AND seq < ?"
+    values = (*stream, seqs.start, seqs.stop)
+    (count,) = db.execute(f"SELECT count(*) {among}", values).fetchone()
+    return count, db.execute(f"SELECT crc {among} ORDER BY seq DESC LIMIT 1", values).fetchone()
 
 
 def newest(db: sqlite3.Connection, stream: Stream) -> bytes | None:

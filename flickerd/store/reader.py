@@ -11,7 +11,7 @@ from datetime import UTC, date, datetime, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from flickerd._base.period import moment
+from flickerd._base.period import period
 from flickerd.config.load import load, zone_given
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError, InputError
@@ -100,9 +100,7 @@ def read_store(
     chosen = topics_in(topics, STORED_TOPICS)
     config = None if os.path.isdir(source) else load(Path(source))
     zone = zone_given(time_zone, config)
-    first, last = moment("since", since, zone), moment("until", until, zone)
-    if first and last and last <= first:
-        raise InputError(f"`until` {until} is not after `since` {since}. Give a later `until`.")
+    first, last = period(since, until, zone)
     names = tuple(dict.fromkeys([points] if isinstance(points, str) else points or ()))
     stored = StoredRecords(Path(source), config, chosen, names, first, last, zone)
     known = [point.name for point in config.point] if config else []
@@ -146,14 +144,9 @@ def database_in(directory: Path) -> Path:
 
 def read_json(stored: StoredRecords) -> Iterator[bytes]:
     """The records, byte for byte as they were published."""
-    path = stored.directory / database.FILE_NAME
-    starts_us = (
-        database.microseconds(stored.since) if stored.since else database.ALL_TIME[0],
-        database.microseconds(stored.until) if stored.until else database.ALL_TIME[1],
-    )
-    left_out = stored.left_out
+    starts_us, left_out = database.period_us(stored.since, stored.until), stored.left_out
     most = stored.last_seq or dict.fromkeys(STORED_TOPICS, database.MAX_SEQ)
-    try:
+    with _explaining(stored.directory):
         # Before the database, so that a record written meanwhile is not missed by both.
         left_out.damaged, left_out.waiting = Counter(), locks.waiting(stored.directory)
         # Only its owner can see whether a salvage has finished.
@@ -163,10 +156,10 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
             if db is None:
                 return
             streams = [
-                _rows(
+                whole_rows(
                     db,
                     (topic, point),
-                    min(last_seq, most.get(topic, 0)),
+                    range(1, min(last_seq, most.get(topic, 0)) + 1),
                     starts_us,
                     left_out.damaged,
                 )
@@ -175,23 +168,24 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
             ]
             for row in heapq.merge(*streams, key=lambda row: row.end_us):
                 yield row.body
-    except database.FAULTS as error:
-        if database.is_damage(error):
-            fix = f"It is damaged. {_REPAIR}"
-        elif os.access(path, os.R_OK):
-            fix = "Check the disk, and that no other program has it locked"
-        else:
-            fix = "Run this as the service's user, or as a member of its group"
-        raise FlickerdError(f"Cannot read {path}: {error}. {fix}.") from None
 
 
-def _rows(
+@contextlib.contextmanager
+def opened(directory: Path) -> Iterator[sqlite3.Connection | None]:
+    """The database for reading, or None if there is none yet. Its faults are FlickerdErrors."""
+    with _explaining(directory), database.reading(directory / database.FILE_NAME, WAIT_S) as db:
+        yield db
+
+
+def whole_rows(
     db: sqlite3.Connection,
     stream: database.Stream,
-    last_seq: int,
+    among: range,
     starts_us: tuple[int, int],
     damaged: Counter[database.Stream],
 ) -> Iterator[database.Row]:
+    """The rows with a `seq` in `among` that start in a period. It skips and counts damaged ones."""
+
     def whole(seqs: list[int]) -> list[database.Row]:
         try:
             return database.page(db, stream, seqs[0] - 1, len(seqs), starts_us, seqs[-1])
@@ -204,7 +198,22 @@ def _rows(
         return []
 
     # A page at a time: a reader that held its transaction open would make the log grow.
-    after_seq = 0
-    while seqs := [n for n in database.seqs(db, stream, after_seq, PAGE_ROWS) if n <= last_seq]:
+    after_seq = among.start - 1
+    while seqs := [n for n in database.seqs(db, stream, after_seq, PAGE_ROWS) if n < among.stop]:
         yield from whole(seqs)
         after_seq = seqs[-1]
+
+
+@contextlib.contextmanager
+def _explaining(directory: Path) -> Iterator[None]:
+    path = directory / database.FILE_NAME
+    try:
+        yield
+    except database.FAULTS as error:
+        if database.is_damage(error):
+            fix = f"It is damaged. {_REPAIR}"
+        elif os.access(path, os.R_OK):
+            fix = "Check the disk, and that no other program has it locked"
+        else:
+            fix = "Run this as the service's user, or as a member of its group"
+        raise FlickerdError(f"Cannot read {path}: {error}. {fix}.") from None

@@ -129,15 +129,18 @@ class Store:
         while self._busy:
             self.serve()
 
-    def history(self, topic: str, point: str, after_seq: int) -> Iterator[bytes]:
-        stream = (topic, point)
+    def history(
+        self, stream: Stream, after_seq: int, starts_us: tuple[int, int] = database.ALL_TIME
+    ) -> Iterator[bytes]:
         waiting = list(self.backlog.of(stream))
         if after_seq + 1 < (waiting[0].seq if waiting else self.last_seq.get(stream, 0) + 1):
             with self._answering() as db:
-                while db and (rows := database.page(db, stream, after_seq, 100)):
-                    yield from (row.body for row in rows)
-                    after_seq = rows[-1].seq
-        yield from (row.body for row in waiting if row.seq > after_seq)
+                for row in database.history(db, stream, after_seq, starts_us) if db else ():
+                    yield row.body
+                    after_seq = row.seq
+        for row in waiting:
+            if row.seq > after_seq and starts_us[0] <= row.start_us < starts_us[1]:
+                yield row.body
 
     def latest(self) -> list[bytes]:
         newest = {s: rows[-1].body for s in self.last_seq if (rows := self.backlog.of(s))}

@@ -40,7 +40,7 @@ def stored(directory, topic="flicker"):
 
 
 def history(store, after_seq=0, topic="flicker"):
-    return [json.loads(body)["seq"] for body in store.history(topic, "furnace1", after_seq)]
+    return [json.loads(body)["seq"] for body in store.history((topic, "furnace1"), after_seq)]
 
 
 def settle(store):
@@ -216,7 +216,7 @@ def test_the_backlog_is_bounded_and_a_storm_does_not_push_out_results(tmp_path, 
         events = history(store, topic="event")
         assert history(store) == [1]
         assert events == list(range(store.backlog.dropped + 1, 201))
-        assert 0 < sum(map(len, store.history("event", "furnace1", 0))) < 20_000
+        assert 0 < sum(map(len, store.history(("event", "furnace1"), 0))) < 20_000
 
 
 def test_a_locked_database_does_not_hold_up_the_writer(tmp_path):

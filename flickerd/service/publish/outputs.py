@@ -115,8 +115,10 @@ class Outputs:
         if self._query:
             self._query.serve(self)
 
-    def history(self, topic: str, point: str, after_seq: int) -> Iterator[bytes]:
-        return self._store.history(topic, point, after_seq)
+    def history(
+        self, stream: Stream, after_seq: int, starts_us: tuple[int, int]
+    ) -> Iterator[bytes]:
+        return self._store.history(stream, after_seq, starts_us)
 
     def latest(self) -> list[bytes]:
         # `cycles` and `live` stop with their last subscriber, and old ones would pass for new.

@@ -7,7 +7,9 @@ from typing import Annotated, Literal, Protocol
 import zmq
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from flickerd._base.period import period
 from flickerd.errors import FlickerdError
+from flickerd.store.database import Stream, period_us
 
 MAX_REQUEST_BYTES = 4096
 MAX_FRAME_BYTES = 16 * 2**20  # libzmq hangs up on a larger one, unread
@@ -17,7 +19,8 @@ QUEUE_MESSAGES = 8  # for each client, in each direction
 REQUESTS_PER_TURN = 8
 USAGE = (
     'Send {"op": "latest"} or '
-    '{"op": "history", "topic": "flicker", "point": NAME, "after_seq": 0, "limit": 1000}.'
+    '{"op": "history", "topic": "flicker", "point": NAME, "after_seq": 0, "limit": 1000}, '
+    'which may also have "since" and "until", as in "2026-01-05T06:00Z".'
 )
 
 
@@ -31,6 +34,8 @@ class _History(_Request):
     point: str
     after_seq: int = Field(default=0, ge=0, lt=2**63)
     limit: int = Field(default=MAX_REPLY_RECORDS, ge=1)
+    since: str | None = None
+    until: str | None = None
 
 
 class _Latest(_Request):
@@ -45,7 +50,9 @@ _REQUEST: TypeAdapter[_History | _Latest] = TypeAdapter(
 class RecordSource(Protocol):
     """What queries are answered from. It raises FlickerdError when it cannot just now."""
 
-    def history(self, topic: str, point: str, after_seq: int) -> Iterable[bytes]: ...
+    def history(
+        self, stream: Stream, after_seq: int, starts_us: tuple[int, int]
+    ) -> Iterable[bytes]: ...
 
     def latest(self) -> Iterable[bytes]: ...
 
@@ -57,9 +64,10 @@ def answer(frames: list[bytes], source: RecordSource) -> bytes:
     try:
         request = _REQUEST.validate_json(frames[0])
         if isinstance(request, _Latest):
-            return _records(list(source.latest()), more=False)
-        bodies = source.history(request.topic, request.point, request.after_seq)
-        return _page(bodies, min(request.limit, MAX_REPLY_RECORDS))
+            return reply(list(source.latest()), more=False)
+        starts_us = period_us(*period(request.since, request.until))
+        bodies = source.history((request.topic, request.point), request.after_seq, starts_us)
+        return first_page(bodies, request.limit)
     except ValidationError as error:
         first = error.errors()[0]
         field = ".".join(map(str, first["loc"][1:])) or "request"
@@ -88,18 +96,18 @@ class QueryServer:
             self.answered += 1
 
 
-def _page(bodies: Iterable[bytes], limit: int) -> bytes:
+def first_page(bodies: Iterable[bytes], limit: int) -> bytes:
     page: list[bytes] = []
     size = 0
     for body in bodies:
         size += len(body)
-        if len(page) == limit or (page and size > MAX_REPLY_BYTES):
-            return _records(page, more=True)
+        if len(page) == min(limit, MAX_REPLY_RECORDS) or (page and size > MAX_REPLY_BYTES):
+            return reply(page, more=True)
         page.append(body)
-    return _records(page, more=False)
+    return reply(page, more=False)
 
 
-def _records(bodies: list[bytes], more: bool) -> bytes:
+def reply(bodies: list[bytes], more: bool) -> bytes:
     return b'{"records":[%b],"more":%b}' % (b",".join(bodies), b"true" if more else b"false")
 
 
