@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo test lint wheel bench
 
 demo: $(VENV)/.run
-	$(BIN)/hwsim demo
+	$(BIN)/hwsim demo $(if $(KEEP),--keep-running)
 
 # The tests of the service mostly wait on other processes, so more workers than cores is faster.
 test: $(VENV)/.dev

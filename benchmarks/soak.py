@@ -200,7 +200,7 @@ def soak(site, chance, hours, cards_done):
     fatal, mild = site.fatal_blows(), site.mild_blows()
     due = [(chance.uniform(0, hours / 7), blow) for blow in fatal * max(round(hours / 84), 1)]
     due += [(chance.uniform(0, hours), blow) for blow in mild * max(round(hours / 12), 1)]
-    # A first reload or subscriber loads code that then stays, so each comes before growth is judged.
+    # A first reload or subscriber loads code that stays, so each comes before growth is judged.
     due += [(chance.uniform(hours / 6, hours / 4), blow) for blow in mild]
     due.sort(key=lambda each: each[0])
     blows, usage, began, shown = len(due), defaultdict(list), time.monotonic(), 0

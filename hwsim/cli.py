@@ -153,11 +153,14 @@ def demo(
     intervals: Annotated[
         int, typer.Option(min=1, metavar="N", help="End after this many 10-minute intervals.")
     ] = 3,
+    keep_running: Annotated[
+        bool, typer.Option("--keep-running", help="Go on until Ctrl-C, to look at the page.")
+    ] = False,
 ) -> None:
-    """Run the card, the service and its live view together, on an accelerated steelworks."""
+    """Run the card, the service, its page and its live view, on an accelerated steelworks."""
     from hwsim.demo import run
 
-    run(intervals)
+    run(None if keep_running else intervals)
 
 
 @app.command()

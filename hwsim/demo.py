@@ -1,6 +1,7 @@
-"""The simulated card, the real service and its live view, as three processes on loopback."""
+"""The simulated card, the real service, its page and its live view, as processes on loopback."""
 
 import ctypes
+import math
 import os
 import signal
 import socket
@@ -24,10 +25,11 @@ _LOG_LINES = 10
 _PR_SET_PDEATHSIG = 1
 
 _CONFIG = """\
-site = "demo"
+# The view covers what was printed before it, and shows this.
+site = "demo at http://{page}/"
 grid = {{ mains_hz = 60, lamp_v = 120 }}
 card = [{{ device = "Dev1", server = "{card}" }}]
-publish = {{ bind = "{bind}", query = "{query}" }}
+publish = {{ bind = "tcp://{bind}", query = "tcp://{query}" }}
 store = {{ directory = "store" }}
 clock = {{ settle_s = 60, start = 2026-01-05T07:59:00Z }}
 """
@@ -39,12 +41,14 @@ base_va = 33.3e6
 v1 = {{ channel = "Dev1/ai7", scale = 15000 }}
 v2 = {{ channel = "Dev1/ai0", scale = 15000 }}
 i = {{ channel = "Dev1/{current}", scale = 400 }}
+limits = {{ preset = "hv", emission_pst = 0.6, emission_plt = 0.5 }}
+spectrum = {{ parts = ["envelope"] }}
 """
 _CURRENTS = {"steelworks": "ai3", "neighbour": "ai6"}
 
 
-def run(intervals: int) -> None:
-    """Until the view has shown this many intervals, or a signal comes."""
+def run(intervals: int | None) -> None:
+    """Until the view has shown any given number of intervals, or a signal comes."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, _interrupt)
     print(
@@ -65,18 +69,27 @@ def run(intervals: int) -> None:
         assert card.stdout
         if not (listening := card.stdout.readline().decode().split()):
             raise _failure("the simulated card did not start", log)
-        bind, query = _free_endpoints(2)
+        bind, query, page = _free_addresses(3)
         config = directory / "demo.toml"
         config.write_text(
-            _CONFIG.format(card=listening[-1], bind=bind, query=query)
+            _CONFIG.format(card=listening[-1], bind=bind, query=query, page=page)
             + "".join(_POINT.format(name=name, current=ai) for name, ai in _CURRENTS.items())
         )
         service = start("flickerd", "run", "--config", config, stdout=errors, stderr=errors)
-        view = start("flickerd", "watch", bind, "--query", query, "--intervals", intervals)
+        web = start("flickerd", "web", "--config", config, "--bind", page, stderr=errors)
+        ending = (
+            "Ctrl-C ends it."
+            if intervals is None
+            else "--keep-running keeps it open (make demo KEEP=1)."
+        )
+        print(f"The page is at http://{page}/ while this runs. {ending}", file=sys.stderr)
+        until = ["--intervals", intervals] if intervals else []
+        view = start("flickerd", "watch", "--config", config, *until)
 
-        deadline_s = time.monotonic() + intervals * _LONGEST_INTERVAL_S
+        deadline_s = time.monotonic() + (intervals or math.inf) * _LONGEST_INTERVAL_S
+        parts = {"the simulated card": card, "the service": service, "the page's server": web}
         while view.poll() is None:
-            for name, process in (("the simulated card", card), ("the service", service)):
+            for name, process in parts.items():
                 if process.poll() is not None:
                     raise _failure(f"{name} ended with status {process.returncode}", log)
             if time.monotonic() > deadline_s:
@@ -93,7 +106,7 @@ def run(intervals: int) -> None:
 
 @contextmanager
 def _process(command: tuple[object, ...], **streams: Any) -> Iterator[subprocess.Popen[bytes]]:
-    """In a session of its own, so that Ctrl-C stops the three in order and through us."""
+    """In a session of its own, so that Ctrl-C stops them in order and through us."""
     foreign = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "RUNTIME_DIRECTORY")
     with subprocess.Popen(
         [sys.executable, "-P", "-m", *map(str, command)],
@@ -123,10 +136,10 @@ def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-def _free_endpoints(count: int) -> list[str]:
+def _free_addresses(count: int) -> list[str]:
     with ExitStack() as stack:
         held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [f"tcp://127.0.0.1:{listener.getsockname()[1]}" for listener in held]
+        return [f"127.0.0.1:{listener.getsockname()[1]}" for listener in held]
 
 
 def _failure(what: str, log: Path) -> FlickerdError:

@@ -9,7 +9,7 @@ from flickerd.config.load import load
 from flickerd.config.schema import Config
 from tests.support.docs import ROOT, blocks
 
-PAGES = ("docs/configuration.md", "docs/installation.md")
+PAGES = ("docs/configuration.md", "docs/installation.md", "docs/web.md", "docs/modbus.md")
 
 
 def test_every_key_has_a_description():
@@ -46,7 +46,7 @@ def test_each_example_in_the_manual_is_valid(example):
 def test_the_install_commands_copy_files_that_exist_to_where_the_unit_looks():
     commands = blocks(PAGES[1], "sh")[0]
     copied = re.findall(r"^install .* (\S+) (\S+)$", commands, re.M)
-    assert [(ROOT / source).is_file() for source, _ in copied] == [True] * 3
+    assert [any(ROOT.glob(source)) for source, _ in copied] == [True] * 3
     unit = (ROOT / "systemd/flickerd.service").read_text()
     venv = re.search(r"venv (\S+)", commands)[1]
     assert f"ExecStart={venv}/bin/flickerd run --config {copied[-1][1]}" in unit

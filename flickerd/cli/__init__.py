@@ -8,6 +8,8 @@ COMMANDS = (
     "run",
     "check",
     "watch",
+    "web",
+    "modbus",
     "analyze",
     "inspect",
     "export",

@@ -26,13 +26,14 @@ def command(
 ) -> None:
     """Validate a configuration and the files it names. Connects only with --card."""
     from flickerd.config.load import load
+    from flickerd.gateways import access
     from flickerd.service.publish import security
     from flickerd.sources.card.task import read_tls_files
     from flickerd.sources.curve_file import load_curves
 
     loaded = load(config)
     try:
-        warnings = [*security.check(loaded), *_warnings(loaded)]
+        warnings = [*security.check(loaded), *access.check(loaded), *_warnings(loaded)]
         for point in loaded.point:
             load_curves(point.spectrum)
         for each in loaded.card:

@@ -17,6 +17,7 @@ from flickerd.config.values import (
     DeviceName,
     Endpoint,
     FilePath,
+    HostName,
     InputChannel,
     KeyOrPath,
     LampV,
@@ -443,6 +444,28 @@ class MetricsSection(Section):
     allow_unencrypted: StrictBool = Field(default=False, description="Serve other machines")
 
 
+class WebTls(Section):
+    cert_file: FilePath = Field(description="The page's PEM certificate, with any chain")
+    key_file: FilePath = Field(description="Its private key, with no passphrase")
+
+
+class WebSection(Section):
+    bind: ListenAddress = Field(default="127.0.0.1:8556", description="Where the page is served")
+    hosts: Annotated[tuple[HostName, ...], _OneOrMore] = Field(
+        default=(), description="The names by which browsers may ask for it"
+    )
+    tls: WebTls | None = Field(default=None, description="Serves HTTPS")
+    password_file: FilePath | None = Field(default=None, description="Holds the page's password")
+    allow_unencrypted: StrictBool = Field(
+        default=False, description="Serve other machines without TLS and a password"
+    )
+
+
+class ModbusSection(Section):
+    bind: ListenAddress = Field(default="127.0.0.1:5020", description="Where Modbus TCP is served")
+    allow_unencrypted: StrictBool = Field(default=False, description="Serve other machines")
+
+
 class RecordingSection(Section):
     directory: FilePath = Field(description="Where raw samples are kept")
     max_mb: Positive = Field(
@@ -468,6 +491,8 @@ class Config(Section):
     )
     recording: RecordingSection | None = Field(default=None, description="Turns raw recording on")
     report: SiteDetails = Field(default=SiteDetails(), description="For the report's first page")
+    web: WebSection = Field(default=WebSection(), description="For `flickerd web`")
+    modbus: ModbusSection = Field(default=ModbusSection(), description="For `flickerd modbus`")
 
     def points_on(self, card: Card) -> tuple[Point, ...]:
         return tuple(point for point in self.point if self.card_of(point).device == card.device)

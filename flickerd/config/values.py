@@ -126,10 +126,16 @@ def _server(value: str) -> str:
     return f"{host}:{int(port or DEVICE_SERVER_PORT)}"
 
 
-def _listen_address(value: str) -> str:
+def listen_address(value: str) -> str:
     if _host_and_port(value, "127.0.0.1:9556")[1] in (None, "*"):
         raise ValueError('needs a port, as in "127.0.0.1:9556"')
     return value
+
+
+def _host_name(value: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.-]{1,253}", value):
+        raise ValueError('must be a name alone, such as "flicker.example", with no scheme or port')
+    return value.lower().removesuffix(".")
 
 
 def _endpoint(value: str) -> str:
@@ -211,7 +217,8 @@ PointName = Annotated[Text, AfterValidator(_point_name)]
 DeviceName = Annotated[_Trimmed, AfterValidator(_device)]
 InputChannel = Annotated[_Trimmed, AfterValidator(_input_channel)]
 Server = Annotated[_Trimmed, AfterValidator(_server)]
-ListenAddress = Annotated[_Trimmed, AfterValidator(_listen_address)]
+ListenAddress = Annotated[_Trimmed, AfterValidator(listen_address)]
+HostName = Annotated[_Trimmed, AfterValidator(_host_name)]
 Endpoint = Annotated[_Trimmed, AfterValidator(_endpoint)]
 FilePath = Annotated[Path, BeforeValidator(_path)]
 KeyOrPath = Annotated[_Trimmed, AfterValidator(_key_or_path)]

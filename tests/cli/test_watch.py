@@ -12,9 +12,10 @@ from rich.console import Console
 from flickerd.cli.watch import screen as watch_screen
 from flickerd.cli.watch.lines import PlainLines
 from flickerd.cli.watch.screen import Screen
+from flickerd.config.load import load
 from flickerd.records import Impedance, Live, Plt
 from tests.support.outputs import INTERVAL, START, Station, event, flicker, outputs_config, status
-from tests.support.service import flickerd
+from tests.support.service import flickerd, write_config
 
 Z = Impedance(method="regression", state="tracking", r_ohm=1.31, x_ohm=5.32, uncertainty_pct=1.6)
 RESULTS = {
@@ -144,3 +145,19 @@ def test_a_terminal_is_left_with_the_last_screen(station):
     os.close(ours)
     assert watch.returncode == 0
     assert b"downstream" in output.split(b"\x1b[?1049l")[1]
+
+
+def test_repeated_limit_events_leave_room_for_the_others():
+    limits = [event("limit", message="pst is over its limit") for _ in range(200)]
+    text = drawn([status(), event(message="v2 fell"), *limits])
+    assert "v2 fell" in text
+    assert text.count("over its limit") == text.count("limit ×200") == 1
+
+
+def test_a_configuration_gives_the_sockets_and_the_time_zone(tmp_path):
+    path = write_config(tmp_path, {"Dev1": None})
+    path.write_text(f'time_zone = "Asia/Kathmandu"\n{path.read_text()}')
+    with Station(load(path)) as running:
+        running.send(flicker(), status())
+        command = flickerd("watch", "--config", path, "--intervals", 1)
+        assert "05:55" in subprocess.check_output(command, text=True, timeout=60)

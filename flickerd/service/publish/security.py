@@ -45,7 +45,7 @@ def check(config: Config) -> list[str]:
             warnings.append(f"Every user can read {publish.curve.secret_key_file}: chmod it to 600")
     if config.metrics:
         host, _ = host_and_port(config.metrics.bind)
-        if not (_is_loopback(host) or config.metrics.allow_unencrypted):
+        if not (is_loopback(host) or config.metrics.allow_unencrypted):
             raise InputError(
                 f"metrics.bind = {config.metrics.bind!r} lets other machines read the "
                 "measurements over plain HTTP. Use 127.0.0.1, "
@@ -133,10 +133,10 @@ def _load(curve: CurveKeys) -> tuple[bytes, frozenset[bytes]]:
 
 def _stays_local(endpoint: str) -> bool:
     transport, _, address = endpoint.partition("://")
-    return transport == "ipc" or _is_loopback(host_and_port(address)[0])
+    return transport == "ipc" or is_loopback(host_and_port(address)[0])
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:

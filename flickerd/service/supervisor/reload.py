@@ -14,6 +14,9 @@ LIVE_KEYS = frozenset(
         "time_zone",
         "report",
         "point.report",
+        # The gateways' own, which the service does not use.
+        "web",
+        "modbus",
         "store.retention_days",
         "point.limits",
         "point.events",

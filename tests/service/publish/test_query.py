@@ -101,3 +101,26 @@ requests = values | near_misses.map(lambda change: HISTORY | {"limit": 3} | chan
 def test_any_request_gets_records_or_an_error(peer, frames):
     peer.send_multipart(frames)
     assert set(peer.recv_json()) in ({"error"}, {"records", "more"})
+
+
+@pytest.mark.parametrize(
+    ("options", "seqs", "more"),
+    [
+        ({"since": "2026-01-09T04:00Z", "until": "2026-01-09T06:00+01:00"}, range(601, 607), False),
+        ({"since": "2026-01-11", "limit": 2}, [865, 866], True),
+        ({"since": "2026-01-11", "after_seq": 1003}, [1004, 1005], False),
+        ({"until": "2026-01-05T00:20"}, [1, 2], False),
+        ({"since": "2027-01-01"}, [], False),
+    ],
+)
+def test_history_takes_a_period(station, options, seqs, more):
+    reply = station.ask(**HISTORY | options)
+    assert ([record["seq"] for record in reply["records"]], reply["more"]) == (list(seqs), more)
+
+
+def test_a_period_finds_every_record_of_a_time_that_came_twice(tmp_path):
+    with Station(outputs_config(tmp_path)) as station:
+        station.send(*map(flicker, [*range(400), *range(400)]))
+        reply = station.ask(**HISTORY, since="2026-01-06T17:40", until="2026-01-06T18:00")
+        assert [record["seq"] for record in reply["records"]] == [251, 252, 651, 652]
+        assert "is not a time" in station.ask(**HISTORY, since="Monday")["error"]

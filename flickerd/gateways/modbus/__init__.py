@@ -1,0 +1,1 @@
+"""`flickerd modbus`: each point is a unit, whose input registers hold its newest results."""

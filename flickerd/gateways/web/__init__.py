@@ -1,0 +1,1 @@
+"""`flickerd web`: a read-only page, and the JSON interface behind it."""

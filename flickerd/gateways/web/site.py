@@ -1,0 +1,186 @@
+"""What the JSON interface answers, from the configuration, the newest records and the store."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, datetime, tzinfo
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flickerd._base.period import zone_of
+from flickerd.config.load import load
+from flickerd.config.schema import Config, Point
+from flickerd.errors import InputError
+from flickerd.gateways.newest import LastResult, Newest, worst_of
+from flickerd.gateways.web.columns import KINDS, ColumnCache
+from flickerd.gateways.web.standing import standing, week_around
+from flickerd.gateways.web.trend import thinned
+from flickerd.records import Flicker, Phase, Plt, Spectrum, parse
+from flickerd.service.publish import query
+from flickerd.store import database, reader
+
+EVENTS_OF_A_KIND = 20
+# These can come with every interval.
+_RECURRING = {"limit": 3, "rapid_change": 3}
+_INTERVAL_S = {"flicker": 600, "plt": 7200}
+_AT_A_GLANCE = {
+    *("phase", "start", "end", "pst", "background", "flags", "cautions"),
+    *("emission", "emission_low", "emission_high"),
+}
+
+Json = dict[str, Any]
+PeriodUs = tuple[int, int]
+
+
+class SiteView:
+    """`glance`, `present`, `spectrum` and `latest` read only memory. The rest read the store."""
+
+    def __init__(self, path: Path, config: Config, newest: Newest) -> None:
+        self.path, self._config, self._newest = path, config, newest
+        self._directory = config.store.directory
+        self._changed, self._refusal = _stamp(path), ""
+        self._columns = ColumnCache()
+        self._standings: dict[str, tuple[object, Json]] = {}
+        self._judging = threading.Lock()
+
+    @property
+    def config(self) -> Config:
+        """As the file is now, so that the limits shown are those that a report would use."""
+        if (changed := _stamp(self.path)) != self._changed:
+            self._changed, self._refusal = changed, ""
+            try:
+                self._config = load(self.path)
+            except InputError as error:
+                self._refusal = f"The limits shown are those from before a bad edit. {error}"
+        return self._config
+
+    @property
+    def zone(self) -> tzinfo:
+        return zone_of(self.config.time_zone)
+
+    def point(self, name: str) -> Point:
+        if found := next((point for point in self.config.point if point.name == name), None):
+            return found
+        names = ", ".join(point.name for point in self.config.point)
+        raise InputError(f"There is no point {name!r}. Give `point` as one of: {names}.")
+
+    def now(self, point: str) -> datetime:
+        return self._newest.now(point) or datetime.now(UTC)
+
+    def glance(self) -> Json:
+        config, newest = self.config, self._newest
+        points = [self._summary(point) for point in config.point]
+        problems = [self._refusal] * bool(self._refusal)
+        if not (heard := any(point["state"] for point in points)):
+            problems.append(
+                f"The service is down: nothing is arriving from {newest.endpoint}. "
+                "What is shown is old."
+            )
+        return {
+            "site": config.site,
+            "time_zone": config.time_zone or "UTC",
+            "now_s": max(point["now_s"] for point in points) if heard else time.time(),
+            "problems": problems,
+            "points": points,
+        }
+
+    def present(self, point: Point) -> Json:
+        newest, name = self._newest, point.name
+        trace = newest.pinst(name)
+        return {
+            "live": [record.model_dump(mode="json") for record in newest.live(name)],
+            "pinst": {"end_s": [end_s for end_s, _ in trace], "phases": [p for _, p in trace]},
+            "flicker": _whole(newest.last(Flicker, name)),
+            "plt": _whole(newest.last(Plt, name)),
+        }
+
+    def spectrum(self, point: Point) -> Json:
+        return _whole(self._newest.last(Spectrum, point.name))
+
+    def latest(self) -> bytes:
+        return query.reply(list(map(database.encode, self._newest.records())), more=False)
+
+    def history(self, stream: database.Stream, after_seq: int, limit: int, us: PeriodUs) -> bytes:
+        with reader.opened(self._directory) as db:
+            rows = database.history(db, stream, after_seq, us) if db else ()
+            return query.first_page((row.body for row in rows), limit)
+
+    def trend(self, stream: database.Stream, us: PeriodUs, steps: int, phase: Phase | None) -> Json:
+        with reader.opened(self._directory) as db:
+            columns = self._columns.read(db, stream, us)
+        return thinned(columns, us, _INTERVAL_S[stream[0]], steps, phase)
+
+    def events(self, point: Point, us: PeriodUs) -> Json:
+        """The count of each kind, and its newest few, so that no kind crowds out another."""
+        stream, counts, shown = ("event", point.name), {}, []
+
+        def bodies(seqs: list[int]) -> Iterator[bytes]:
+            for seq in seqs:
+                rows = (
+                    reader.whole_rows(db, stream, range(seq, seq + 1), us, Counter()) if db else ()
+                )
+                yield from (row.body for row in rows)
+
+        with reader.opened(self._directory) as db:
+            rows, damaged = self._columns.read(db, stream, us)
+            for code in np.unique(rows["kind"]).tolist():
+                kind, of_kind = KINDS[code], rows[rows["kind"] == code]
+                counts[kind] = int(of_kind["count"].sum())
+                shown += of_kind["seq"][-_RECURRING.get(kind, EVENTS_OF_A_KIND) :].tolist()
+            records = [parse(b).model_dump(mode="json") for b in bodies(sorted(shown)[::-1])]
+        return {"counts": counts, "records": records, "damaged": damaged}
+
+    def standing(self, point: Point) -> Json:
+        zone = self.zone
+        week = week_around(self.now(point.name), zone)
+        with self._judging, reader.opened(self._directory) as db:
+            everything = range(database.MAX_SEQ)
+            inputs = (
+                week,
+                zone,
+                point,
+                db
+                and [
+                    database.fingerprint(db, (topic, point.name), everything)
+                    for topic in _INTERVAL_S
+                ],
+            )
+            if self._standings.get(point.name, [None])[0] != inputs:
+                self._standings[point.name] = inputs, standing(db, point, week, zone)
+            return self._standings[point.name][1]
+
+    def _summary(self, point: Point) -> Json:
+        status, last = self._newest.status(point.name), self._newest.last(Flicker, point.name)
+        worst, limits = worst_of(last.phases), point.limits
+        return {
+            "name": point.name,
+            "now_s": self.now(point.name).timestamp(),
+            "state": status and status.state,
+            "reason": status and status.reason,
+            "warnings": status.warnings if status else [],
+            "last_seq": status and status.last_seq,
+            "limits": {
+                "pst": limits.bus_pst,
+                "plt": limits.bus_plt,
+                "emission_pst": limits.allocated_pst,
+                "emission_plt": limits.allocated_plt,
+            },
+            "worst": worst and worst.model_dump(mode="json", include=_AT_A_GLANCE),
+            "current": last.current,
+        }
+
+
+def _whole(last: LastResult[Any]) -> Json:
+    records = [record.model_dump(mode="json") for record in last.phases]
+    return {"records": records, "age_s": last.age_s, "current": last.current}
+
+
+def _stamp(path: Path) -> object:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_mtime_ns, found.st_size, found.st_ino
