@@ -25,9 +25,9 @@ def moment(setting: str, value: str | date | None, zone: tzinfo = UTC) -> dateti
         utc = first.astimezone(UTC)
     except (ValueError, OverflowError):
         raise InputError(f"`{setting}` {value!r} is not a time. Write it in {TIME_FORM}.") from None
-    repeated = utc.astimezone(zone).replace(tzinfo=None) == time
     # Where the clocks change at midnight, a date still means the start of that day.
     if first.utcoffset() != second.utcoffset() and time.time() != time.min.time():
+        repeated = utc.astimezone(zone).replace(tzinfo=None) == time
         raise InputError(
             f"`{setting}` {value} {'occurs twice' if repeated else 'does not occur'} in {zone}, "
             f"where the clocks change. Add its offset, as in {first.isoformat(timespec='minutes')}."

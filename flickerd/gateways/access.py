@@ -4,7 +4,7 @@ import os
 import socket
 import ssl
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from flickerd._base.encoding import decode
 from flickerd.config.schema import Config, WebTls
@@ -21,6 +21,24 @@ Gateway = Literal["web", "modbus"]
 SHORTEST_PASSWORD = 12
 # A peer that takes nothing of what is sent to it for this long is dropped.
 STALLED_S = 60
+MAX_CONNECTIONS = 256
+
+
+class _Listener(socket.socket):
+    """Counts connections as they are accepted, since one that stalls in TLS reaches no protocol."""
+
+    def __init__(self, family: int) -> None:
+        super().__init__(family)
+        self._accepted: list[socket.socket] = []
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        connection, address = super().accept()
+        self._accepted = [each for each in self._accepted if each.fileno() >= 0]
+        if len(self._accepted) >= MAX_CONNECTIONS:
+            connection.close()
+            raise ConnectionAbortedError
+        self._accepted.append(connection)
+        return connection, address
 
 
 def check(config: Config) -> list[str]:
@@ -58,7 +76,7 @@ def listen(config: Config, gateway: Gateway, bind: str | None) -> socket.socket:
     key, address = _address(config, gateway, bind)
     host, port = host_and_port(address)
     host = {"*": "", "localhost": "127.0.0.1", "lo": "127.0.0.1"}.get(host, host)
-    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    listener = _Listener(socket.AF_INET6 if ":" in host else socket.AF_INET)
     # Each connection inherits these.
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)

@@ -6,6 +6,8 @@ FLAG_BITS = ("gap", "dip", "swell", "interruption", "clipped", "partial", "clock
 CAUTION_BITS = ("impedance_unsettled", "fast_fluctuation", "wiring", "no_current")
 # For a name that a later release of the service has added.
 OTHER_BIT = 14
+# Beside the flags: they leave the interval out of statistics, as a clipped current alone does not.
+LEFT_OUT_BIT = 15
 
 
 def as_bits(names: Iterable[str], order: Sequence[str]) -> int:

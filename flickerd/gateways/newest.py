@@ -62,8 +62,16 @@ class Newest:
         self._pinst: dict[str, deque[tuple[float, tuple[float | None, ...]]]] = {}
         self._route = route_to(config.publish)
         self.endpoint = self._route["endpoint"]
+
+    def read_store(self) -> None:
+        """Before `follow`, so that there is something to show while the service is down."""
         try:
-            self._read_store()
+            with reader.opened(self._config.store.directory) as db:
+                for stream, last_seq in database.last_seqs(db).items():
+                    seqs = range(max(last_seq - _BACKFILL, 0) + 1, last_seq + 1)
+                    rows = reader.whole_rows(db, stream, seqs, database.ALL_TIME, Counter())
+                    for row in rows if stream[0] in self._topics else ():
+                        self.hear(parse(row.body))
         except FlickerdError as error:
             log.warning("starting without the stored results", cause=str(error))
 
@@ -111,11 +119,11 @@ class Newest:
         return list(self._pinst.get(point, ()))
 
     def now(self, point: str) -> datetime | None:
-        """By the service's clock, which a simulation sets; or else the end of its last result."""
-        intervals = self._whole.get(("flicker", point), _Heard()).records
+        """By the service's clock, which a simulation sets; or else when it was last heard of."""
         status = self.status(point)
-        ends = [r.end for r in intervals if not status or r.run == status.run]
-        return max([*ends, status.end] if status else ends, default=None)
+        held = [heard.records[-1] for heard in self._whole.copy().values()]
+        ends = (r.end for r in held if r.point == point and (not status or r.run == status.run))
+        return max(ends, default=None)
 
     def last(self, kind: type[_Result], point: str) -> LastResult[_Result]:
         heard = self._whole.get((kind.model_fields["topic"].default, point), _Heard())
@@ -140,12 +148,3 @@ class Newest:
     def _fresh(self, topic: str, point: str) -> tuple[Record, ...]:
         heard = self._whole.get((topic, point), _Heard())
         return heard.records if time.monotonic() - heard.at < SILENCE_S else ()
-
-    def _read_store(self) -> None:
-        """So that there is something to show while the service is down."""
-        with reader.opened(self._config.store.directory) as db:
-            for stream, last_seq in database.last_seqs(db).items() if db else ():
-                if db and stream[0] in self._topics:
-                    seqs = range(max(last_seq - _BACKFILL, 0) + 1, last_seq + 1)
-                    for row in reader.whole_rows(db, stream, seqs, database.ALL_TIME, Counter()):
-                        self.hear(parse(row.body))

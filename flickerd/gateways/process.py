@@ -55,6 +55,7 @@ def serve(
     for warning in access.warnings_of(config, gateway, bind):
         log.warning(warning)
     with access.listen(config, gateway, bind) as listener:
+        newest.read_store()
         asyncio.run(tend(listener))
 
 

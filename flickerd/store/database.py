@@ -287,14 +287,26 @@ def history(
     db: sqlite3.Connection, stream: Stream, after_seq: int, starts_us: tuple[int, int]
 ) -> Iterator[Row]:
     """A stream's rows that start in a period, in order, without reading all the others."""
-    span = None
-    while rows := page(db, stream, after_seq, 100, last_seq=MAX_SEQ if span is None else span.stop):
-        wanted = [row for row in rows if starts_us[0] <= row.start_us < starts_us[1]]
-        yield from wanted
+    span = range(MAX_SEQ)
+    if starts_us != ALL_TIME:
+        # From one page of a reply to the next, the rows follow on and need no search.
+        while rows := page(db, stream, after_seq, 100, starts_us, min(after_seq + 100, MAX_SEQ)):
+            yield from rows
+            after_seq = rows[-1].seq
+        span = seq_span(db, stream, starts_us)
+    while rows := page(db, stream, max(after_seq, span.start - 1), 100, starts_us, span.stop - 1):
+        yield from rows
         after_seq = rows[-1].seq
-        if not wanted and span is None:
-            span = seq_span(db, stream, starts_us)
-            after_seq = max(after_seq, span.start - 1)
+
+
+def last_holding(db: sqlite3.Connection, stream: Stream, text: str, seqs: range) -> int | None:
+    """The highest of these numbers whose record has this text in it."""
+    row = db.execute(
+        "SELECT seq FROM records WHERE topic = ? AND point = ? AND seq >= ? AND seq < ? "
+        "AND instr(body, ?) ORDER BY seq DESC LIMIT 1",
+        (*stream, seqs.start, seqs.stop, text),
+    ).fetchone()
+    return int(row[0]) if row else None
 
 
 def fingerprint(db: sqlite3.Connection, stream: Stream, seqs: range) -> tuple[int, object]:

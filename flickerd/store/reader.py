@@ -20,6 +20,8 @@ from flickerd.store import database, locks, salvage
 
 WAIT_S = 10.0
 PAGE_ROWS = 50
+# As it stands in a stored event.
+SETTINGS_KIND = '"kind":"settings"'
 _REPAIR = "Stop the service and run `flickerd repair`, which keeps every whole record"
 
 
@@ -128,18 +130,22 @@ def settings_events(stored: StoredRecords) -> Iterator[Event]:
     events = replace(stored, topics=("event",), since=None, left_out=LeftOut())
     for body in read_json(events):
         # Parsing every event of a year would take long.
-        if b'"kind":"settings"' in body and isinstance(record := parse(body), Event):
+        if SETTINGS_KIND.encode() in body and isinstance(record := parse(body), Event):
             yield record
 
 
 def database_in(directory: Path) -> Path:
     path = directory / database.FILE_NAME
     if not path.exists():
-        raise InputError(
-            f"There is no store in {directory}. "
-            "Check store.directory, and that `flickerd run` has been started with it."
-        )
+        raise InputError(_no_store(directory))
     return path
+
+
+def _no_store(directory: Path) -> str:
+    return (
+        f"There is no store in {directory}. "
+        "Check store.directory, and that `flickerd run` has been started with it."
+    )
 
 
 def read_json(stored: StoredRecords) -> Iterator[bytes]:
@@ -171,9 +177,11 @@ def read_json(stored: StoredRecords) -> Iterator[bytes]:
 
 
 @contextlib.contextmanager
-def opened(directory: Path) -> Iterator[sqlite3.Connection | None]:
-    """The database for reading, or None if there is none yet. Its faults are FlickerdErrors."""
+def opened(directory: Path) -> Iterator[sqlite3.Connection]:
+    """The database, for reading. Each fault is a FlickerdError, and so is there being none."""
     with _explaining(directory), database.reading(directory / database.FILE_NAME, WAIT_S) as db:
+        if db is None:
+            raise FlickerdError(_no_store(directory))
         yield db
 
 

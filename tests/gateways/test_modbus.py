@@ -82,7 +82,7 @@ def test_the_map_and_its_refusals(tmp_path):
         eventually(lambda: read(peer, 0, "f", 2) == (2,) and read(peer, 30, "f") == (0.75,))
         pst, tfl, dfl, emission = read(peer, 0, "4f", 2)
         assert (pst, tfl, math.isnan(dfl), emission) == (2, 0.5, True, 0.25)
-        assert read(peer, 16, "3H", 2) == (2 + 2**14, 4, 2)
+        assert read(peer, 16, "3H", 2) == (2 + 2**14 + 2**15, 4, 2)
         assert read(peer, 20, "fI", 2) == (90, (START + INTERVAL).timestamp())
         assert read(peer, 60, "2H", 2) == (3, 0)
         assert read(peer, 70, "f16x2f", 2) == (230, 1.25, 5.5)
@@ -111,8 +111,8 @@ def test_the_map_and_its_refusals(tmp_path):
 
         with ExitStack() as stack:
             idle = [stack.enter_context(connect(modbus)) for _ in range(MAX_CONNECTIONS + 5)]
-            assert read(idle[-1], 30, "f") == read(peer, 30, "f") == (0.75,)
-            assert idle[0].recv(1) == b""
+            assert read(idle[-1], 30, "f") == read(idle[5], 30, "f") == (0.75,)
+            assert peer.recv(1) == idle[4].recv(1) == b""
 
 
 def test_every_flag_and_caution_has_a_bit():

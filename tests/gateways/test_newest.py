@@ -35,10 +35,11 @@ def test_a_result_holds_until_the_next_is_two_minutes_late(newest, after_s, run,
 
 def test_nothing_holds_once_the_service_is_silent(newest, monkeypatch):
     newest.hear(flicker())
-    newest.hear(status_at(0))
+    newest.hear(status_at(240))
     monkeypatch.setattr(module, "SILENCE_S", 0)
     assert not newest.last(Flicker, "furnace1").current
     assert [record.topic for record in newest.records()] == ["flicker"]
+    assert newest.now("furnace1") == START + INTERVAL + timedelta(seconds=240)
 
 
 def test_phases_are_swapped_in_together_and_a_missed_one_is_not_made_up(newest):

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flickerd.errors import FlickerdError
 from flickerd.gateways.web import columns
 from flickerd.gateways.web.columns import ColumnCache
 from flickerd.gateways.web.trend import thinned
@@ -70,8 +71,10 @@ def test_the_cache_follows_the_store_and_keeps_to_its_size(tmp_path, monkeypatch
     monkeypatch.setattr(columns, "_CHUNK_ROWS", 4)
     monkeypatch.setattr(columns, "CACHE_BYTES", 500)
     cache = ColumnCache()
-    assert trend(tmp_path, cache, 0, 50)["start_s"] == []
+    with pytest.raises(FlickerdError, match="There is no store"):
+        trend(tmp_path, cache, 0, 50)
     with closing(Store(tmp_path, "north")) as store:
+        assert trend(tmp_path, cache, 0, 50)["start_s"] == []
         for count in (3, 4, 30):
             store.add([flicker(k, pst=k) for k in range(store.last_seq.get(STREAM, 0), count)], {})
             assert trend(tmp_path, cache, 0, 50)["highest"]["pst"] == list(range(count))
@@ -81,14 +84,16 @@ def test_the_cache_follows_the_store_and_keeps_to_its_size(tmp_path, monkeypatch
         db.execute("UPDATE records SET body = replace(body, '27.0', '97.0') WHERE seq = 28")
     found = trend(tmp_path, cache, 26, 50)
     assert (found["highest"]["pst"], found["damaged"]) == ([26, 29], 1)
+    with reader.opened(tmp_path) as db:
+        assert [row.seq for row in database.history(db, STREAM, 0, period(29, 30))] == [30]
 
 
-def test_a_guess_is_no_impedance_and_a_clipped_current_leaves_out_nothing(tmp_path):
-    z = {s: Impedance(method="regression", state=s, r_ohm=1, x_ohm=5) for s in ("initial", "stale")}
-    clipped = {"flags": ["clipped"], "clipped_signals": ["i"]}
+def test_only_a_tracked_impedance_is_drawn_and_only_wiring_and_real_flags_are_shaded(tmp_path):
+    states = "initial", "tracking", "stale", "fixed"
+    z = [Impedance(method="regression", state=state, r_ohm=1, x_ohm=5) for state in states]
+    more = [{"flags": ["clipped"], "clipped_signals": ["i"]}, {}, {"cautions": ["wiring"]}, {}]
     with closing(Store(tmp_path, "north")) as store:
-        store.add(
-            [flicker(0, thevenin=z["initial"]), flicker(1, thevenin=z["stale"], **clipped)], {}
-        )
-    found = trend(tmp_path, ColumnCache(), 0, 2)
-    assert (found["highest"]["x_ohm"], found["flagged"]) == ([None, 5], [])
+        store.add([flicker(k, thevenin=z[k], **more[k]) for k in range(4)], {})
+    found = trend(tmp_path, ColumnCache(), 0, 4)
+    assert (found["highest"]["x_ohm"], found["flagged"]) == ([None, 5, None, None], [])
+    assert found["miswired_s"] == [(START + 2 * INTERVAL).timestamp()]

@@ -8,13 +8,21 @@ import shutil
 import socket
 import ssl
 import subprocess
+from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from zoneinfo import ZoneInfo
 
+import psutil
 import pytest
 
+from flickerd.config.load import load
+from flickerd.gateways.access import MAX_CONNECTIONS
 from flickerd.gateways.web.guard import WRONG_A_MINUTE
-from flickerd.gateways.web.standing import week_around
+from flickerd.gateways.web.standing import standing, week_around
+from flickerd.records import Event
+from flickerd.store import reader
+from flickerd.store.writer import Store
 from tests.support.gateways import Beating, api, fetch, gateway, site_config
 from tests.support.intervals import bounded, intervals
 from tests.support.outputs import INTERVAL, START, event, eventually
@@ -78,6 +86,25 @@ def test_the_standing_is_of_the_local_week_and_follows_an_edit_of_the_limits(sit
     assert api(address, "standing", point="idle")["checks"] == []
 
 
+@pytest.mark.parametrize(("lamp_v", "indicative"), [(120, False), (230, True)])
+def test_a_changed_lamp_puts_the_standing_in_doubt_and_no_emission_gives_none(
+    tmp_path, lamp_v, indicative
+):
+    config = load(site_config(tmp_path, [point("p", more=LIMITS)]))
+    changes = [(START - timedelta(days=30), 120), (START + 3 * INTERVAL, lamp_v)]
+    with closing(Store(config.store.directory, "north")) as store:
+        for at, value in changes:
+            store.add(
+                [Event(point="p", kind="settings", start=at, end=at, settings={"lamp_v": value})],
+                {},
+            )
+        store.add(intervals(6, pst=0.5), {})
+    with reader.opened(config.store.directory) as db:
+        found = standing(db, config.point[0], week_around(START + INTERVAL, UTC), UTC)
+    results = [(c["result"], c["indicative"]) for c in found["checks"] if c["percent"] == 95]
+    assert results == [("within", indicative), (None, False)]
+
+
 def test_a_week_in_which_the_clocks_change_keeps_its_last_instant():
     monday = datetime(2026, 3, 29, 22, tzinfo=UTC)
     start, end = week_around(monday, ZoneInfo("Europe/Berlin"))
@@ -106,7 +133,8 @@ def test_the_csv_of_a_period_downloads_and_an_empty_report_says_why(site):
         ("trend", {"point": "kiln"}, "no point 'kiln'"),
         ("trend", {"point": "idle", "steps": 10**6}, "Bad steps"),
         ("trend", {"point": "idle", "since": "2020-01-01"}, "400 days"),
-        ("trend", {"point": "idle", "until": "0001-01-02"}, "too early"),
+        ("trend", {"point": "idle", "until": "0001-01-02"}, "1970 to 2199"),
+        ("csv", {"point": "idle", "since": "9999-12-31T23:59:59Z"}, "1970 to 2199"),
         ("events", {"point": "idle", "since": "Monday"}, "is not a time"),
         ("history", {"point": "idle", "sinse": "2026-01-05"}, "Bad sinse"),
         ("csv", {"point": "idle", "topics": "live"}, "Choose from"),
@@ -128,6 +156,8 @@ def test_a_bad_request_is_told_its_cause(site, name, parameters, cause):
         ("/api/site", {"method": "POST"}, 405),
         ("/api/site", {"headers": {"Content-Length": "5"}}, 413),
         ("/api/site", {"x": "x" * 3000}, 414),
+        ("/api/site", {"headers": {"Cookie": "x" * 20_000}}, 431),
+        ("/api/history", {"point": "idle", "until": "9999-12-31T23:59:59Z"}, 200),
         ("/../app.py", {}, 404),
         ("/api/nothing", {}, 404),
     ],
@@ -160,6 +190,12 @@ def test_with_tls_and_a_password_nothing_is_served_without_both(tmp_path):
         assert "service is down" in json.loads(asking("größer als zwölf").body)["problems"][0]
         with pytest.raises((http.client.HTTPException, ConnectionError)):
             fetch(web.address, "/")
+        assert asking("größer als zwölf", "/api/events?point=furnace1").status == 503
+        with ExitStack() as stack:
+            connect = partial(socket.create_connection, ("127.0.0.1", web.port), 20)
+            *_, last = (stack.enter_context(connect()) for _ in range(MAX_CONNECTIONS + 1))
+            assert last.recv(1) == b""
+        eventually(lambda: len(psutil.Process(web.pid).net_connections()) < 10)
         # The count starts again each minute, perhaps in the middle of these.
         assert {asking("wrong").status for _ in range(2 * WRONG_A_MINUTE + 1)} == {401, 429}
 

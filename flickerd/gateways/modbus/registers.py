@@ -4,8 +4,9 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 
-from flickerd.gateways.bits import CAUTION_BITS, FLAG_BITS, as_bits
+from flickerd.gateways.bits import CAUTION_BITS, FLAG_BITS, LEFT_OUT_BIT, as_bits
 from flickerd.gateways.newest import Newest, worst_of
+from flickerd.measure.intervals.allocation import left_out_for
 from flickerd.records import Flicker, Phase, Plt
 
 REGISTERS = 800
@@ -53,8 +54,8 @@ def _values(point: str, newest: Newest) -> _Values:
         yield base + _STATE, state + warnings
         levels = [getattr(interval, name, None) for name in _LEVELS]
         z = getattr(interval, "thevenin", None)
-        # An impedance that is still the first guess has not been measured.
-        levels += [z.r_ohm, z.x_ohm] if z and z.state != "initial" else [None, None]
+        # In any other state it was given, or is old.
+        levels += [z.r_ohm, z.x_ohm] if z and z.state == "tracking" else [None, None]
         yield base + _LEVELS_AT, _floats(levels)
     yield _NAME, point.encode().ljust(2 * (REGISTERS - _NAME), b"\0")
 
@@ -70,6 +71,7 @@ def _result(base: int, record: Flicker | Plt | None, age_s: float | None) -> _Va
     yield base + _AGE, _floats([age_s])
     if record:
         flags, cautions = as_bits(record.flags, FLAG_BITS), as_bits(record.cautions, CAUTION_BITS)
+        flags |= bool(left_out_for(record)) << LEFT_OUT_BIT
         yield base + _FLAGS, struct.pack(">3H", flags, cautions, _BLOCK_OF[record.phase])
         yield base + _AGE + 2, struct.pack(">I", round(record.end.timestamp()) % 2**32)
 

@@ -84,6 +84,7 @@ class _Connection(ServerRequestHandler):
     def callback_connected(self) -> None:
         """A client that has lost its connection must get in, so the longest unused one goes."""
         super().callback_connected()
+        self.used_at = time.monotonic()
         others = [c for c in self.server.active_connections.values() if c.transport and c != self]
         if len(others) >= MAX_CONNECTIONS:
             min(others, key=lambda connection: connection.used_at).drop()

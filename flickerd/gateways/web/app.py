@@ -66,14 +66,14 @@ def application(site: SiteView) -> Starlette:
 
     def bounded(asked: _OfPeriod) -> tuple[datetime, datetime]:
         since, until = period(asked.since, asked.until, site.zone)
-        try:
-            until = until or max(site.now(asked.point), since or site.now(asked.point))
-            since = since or until - _USUAL_PERIOD
-        except OverflowError:
-            raise InputError("`until` is too early to be a time of any record.") from None
+        if not all(1970 <= time.year < 2200 for time in (since, until) if time):
+            raise InputError("`since` and `until` must lie in the years 1970 to 2199.")
+        now = site.now(asked.point)
+        until = until or max(now, since or now) + timedelta(seconds=1)
+        since = since or until - _USUAL_PERIOD
         if until - since > LONGEST_PERIOD:
             raise InputError(f"A period may have {LONGEST_PERIOD.days} days. Choose a shorter one.")
-        return since, max(until, since + timedelta(seconds=1))
+        return since, until
 
     def history(asked: _History) -> bytes:
         us = period_us(*period(asked.since, asked.until, site.zone))

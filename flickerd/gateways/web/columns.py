@@ -11,7 +11,7 @@ from pydantic_core import from_json
 
 from flickerd.gateways.bits import FLAG_BITS, as_bits
 from flickerd.measure.intervals.allocation import left_out_for
-from flickerd.records import EventKind, Flicker, Phase, Plt, parse
+from flickerd.records import Caution, EventKind, Flicker, Phase, Plt, parse
 from flickerd.store import database
 from flickerd.store.database import Row, Stream
 from flickerd.store.reader import whole_rows
@@ -27,7 +27,13 @@ KINDS = (*(kind.value for kind in EventKind), "other")
 CACHE_BYTES = 64 * 2**20
 _CHUNK_ROWS = 2048
 _OF_INTERVALS = np.dtype(
-    [("start_us", "i8"), ("phase", "u1"), ("flags", "u2"), ("values", "f4", len(SERIES))]
+    [
+        ("start_us", "i8"),
+        ("phase", "u1"),
+        ("flags", "u2"),
+        ("miswired", "?"),
+        ("values", "f4", len(SERIES)),
+    ]
 )
 _OF_EVENTS = np.dtype([("start_us", "i8"), ("seq", "i8"), ("kind", "u1"), ("count", "i8")])
 
@@ -48,13 +54,13 @@ class ColumnCache:
         self._lock = threading.Lock()
 
     def read(
-        self, db: sqlite3.Connection | None, stream: Stream, starts_us: tuple[int, int]
+        self, db: sqlite3.Connection, stream: Stream, starts_us: tuple[int, int]
     ) -> RecordColumns:
         """The records that start in a period. `flags` are those that leave an interval out."""
         parts = [
             RecordColumns(np.empty(0, _OF_EVENTS if stream[0] == "event" else _OF_INTERVALS), 0)
         ]
-        if db and (seqs := database.seq_span(db, stream, starts_us)):
+        if seqs := database.seq_span(db, stream, starts_us):
             for number in range(seqs[0] // _CHUNK_ROWS, seqs[-1] // _CHUNK_ROWS + 1):
                 with self._lock:
                     parts.append(self._chunk(db, stream, number))
@@ -90,10 +96,14 @@ def _of_interval(row: Row) -> tuple[Any, ...]:
     fields, flags = from_json(row.body, cache_strings="keys"), 0
     if fields.get("flags") and isinstance(record := parse(row.body), Flicker | Plt):
         flags = as_bits(left_out_for(record), FLAG_BITS)
-    # An impedance that is still the first guess has not been measured.
-    if (z := fields.get("thevenin")) and z["state"] != "initial":
+    # In any other state it was given, or is old.
+    if (z := fields.get("thevenin")) and z["state"] == "tracking":
         fields["r_ohm"], fields["x_ohm"] = z.get("r_ohm"), z.get("x_ohm")
-    return row.start_us, PHASES.index(fields.get("phase")), flags, tuple(map(fields.get, SERIES))
+    phase, miswired = (
+        PHASES.index(fields.get("phase")),
+        Caution.WIRING in fields.get("cautions", ()),
+    )
+    return row.start_us, phase, flags, miswired, tuple(map(fields.get, SERIES))
 
 
 def _of_event(row: Row) -> tuple[int, int, int, int]:

@@ -13,6 +13,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_URL_BYTES = 2048
+MAX_HEADER_BYTES = 16_384
 # Wrong passwords from one address, after which it is refused for the rest of the minute.
 WRONG_A_MINUTE = 10
 _ADDRESSES_KEPT = 10_000
@@ -61,6 +62,8 @@ class Guard:
             )
         if len(scope["raw_path"]) + len(scope["query_string"]) > MAX_URL_BYTES:
             return refusal(414, f"An address may have {MAX_URL_BYTES} bytes.")
+        if sum(len(name) + len(value) for name, value in headers.raw) > MAX_HEADER_BYTES:
+            return refusal(431, f"A header may have {MAX_HEADER_BYTES} bytes.")
         if "transfer-encoding" in headers or headers.get("content-length", "0") != "0":
             return refusal(413, "A request may have no body.", Connection="close")
         # Another site's page could not read the answer, but could keep the downloads busy.

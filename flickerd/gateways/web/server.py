@@ -1,4 +1,4 @@
-"""The HTTP server: uvicorn, with limits on how many connections there are and how slow."""
+"""The HTTP server: uvicorn, with a limit on how slow a request may be."""
 
 import asyncio
 import socket
@@ -16,14 +16,12 @@ from flickerd.config.schema import WebSection
 from flickerd.gateways import access, process
 from flickerd.gateways.newest import Newest
 from flickerd.gateways.web.app import application
-from flickerd.gateways.web.guard import Guard
+from flickerd.gateways.web.guard import MAX_HEADER_BYTES, Guard
 from flickerd.gateways.web.site import SiteView
 from flickerd.records import STORED_TOPICS
 from flickerd.service.publish.security import is_loopback
 from flickerd.service.system.signals import Signals
 
-MAX_CONNECTIONS = 256
-MAX_HEADER_BYTES = 16_384
 # From connecting, or from the last answer, to the end of the next request's header.
 REQUEST_S = 10
 _STORE_READERS = 4
@@ -82,8 +80,6 @@ class _Connection(H11Protocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self._await_request()
-        if len(self.connections) > MAX_CONNECTIONS:
-            transport.abort()
 
     def on_response_complete(self) -> None:
         self._await_request()

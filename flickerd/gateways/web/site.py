@@ -3,7 +3,6 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from flickerd.gateways.newest import LastResult, Newest, worst_of
 from flickerd.gateways.web.columns import KINDS, ColumnCache
 from flickerd.gateways.web.standing import standing, week_around
 from flickerd.gateways.web.trend import thinned
+from flickerd.measure.intervals.allocation import left_out_for
 from flickerd.records import Flicker, Phase, Plt, Spectrum, parse
 from flickerd.service.publish import query
 from flickerd.store import database, reader
@@ -40,7 +40,7 @@ class SiteView:
 
     def __init__(self, path: Path, config: Config, newest: Newest) -> None:
         self.path, self._config, self._newest = path, config, newest
-        self._directory = config.store.directory
+        self._directory, self._publish = config.store.directory, config.publish
         self._changed, self._refusal = _stamp(path), ""
         self._columns = ColumnCache()
         self._standings: dict[str, tuple[object, Json]] = {}
@@ -54,7 +54,9 @@ class SiteView:
             try:
                 self._config = load(self.path)
             except InputError as error:
-                self._refusal = f"The limits shown are those from before a bad edit. {error}"
+                self._refusal = (
+                    f"The limits shown are from before a bad edit, and downloads fail. {error}"
+                )
         return self._config
 
     @property
@@ -74,6 +76,8 @@ class SiteView:
         config, newest = self.config, self._newest
         points = [self._summary(point) for point in config.point]
         problems = [self._refusal] * bool(self._refusal)
+        if (config.store.directory, config.publish) != (self._directory, self._publish):
+            problems.append("The store or the sockets have been changed. Restart flickerd web.")
         if not (heard := any(point["state"] for point in points)):
             problems.append(
                 f"The service is down: nothing is arriving from {newest.endpoint}. "
@@ -105,7 +109,7 @@ class SiteView:
 
     def history(self, stream: database.Stream, after_seq: int, limit: int, us: PeriodUs) -> bytes:
         with reader.opened(self._directory) as db:
-            rows = database.history(db, stream, after_seq, us) if db else ()
+            rows = database.history(db, stream, after_seq, us)
             return query.first_page((row.body for row in rows), limit)
 
     def trend(self, stream: database.Stream, us: PeriodUs, steps: int, phase: Phase | None) -> Json:
@@ -116,38 +120,26 @@ class SiteView:
     def events(self, point: Point, us: PeriodUs) -> Json:
         """The count of each kind, and its newest few, so that no kind crowds out another."""
         stream, counts, shown = ("event", point.name), {}, []
-
-        def bodies(seqs: list[int]) -> Iterator[bytes]:
-            for seq in seqs:
-                rows = (
-                    reader.whole_rows(db, stream, range(seq, seq + 1), us, Counter()) if db else ()
-                )
-                yield from (row.body for row in rows)
-
         with reader.opened(self._directory) as db:
             rows, damaged = self._columns.read(db, stream, us)
             for code in np.unique(rows["kind"]).tolist():
                 kind, of_kind = KINDS[code], rows[rows["kind"] == code]
                 counts[kind] = int(of_kind["count"].sum())
                 shown += of_kind["seq"][-_RECURRING.get(kind, EVENTS_OF_A_KIND) :].tolist()
-            records = [parse(b).model_dump(mode="json") for b in bodies(sorted(shown)[::-1])]
+            records = [
+                parse(row.body).model_dump(mode="json")
+                for seq in sorted(shown, reverse=True)
+                for row in reader.whole_rows(db, stream, range(seq, seq + 1), us, Counter())
+            ]
         return {"counts": counts, "records": records, "damaged": damaged}
 
     def standing(self, point: Point) -> Json:
         zone = self.zone
         week = week_around(self.now(point.name), zone)
         with self._judging, reader.opened(self._directory) as db:
-            everything = range(database.MAX_SEQ)
-            inputs = (
-                week,
-                zone,
-                point,
-                db
-                and [
-                    database.fingerprint(db, (topic, point.name), everything)
-                    for topic in _INTERVAL_S
-                ],
-            )
+            everything, topics = range(database.MAX_SEQ), (*_INTERVAL_S, "event")
+            stored = [database.fingerprint(db, (t, point.name), everything) for t in topics]
+            inputs = week, zone, point, stored
             if self._standings.get(point.name, [None])[0] != inputs:
                 self._standings[point.name] = inputs, standing(db, point, week, zone)
             return self._standings[point.name][1]
@@ -155,12 +147,14 @@ class SiteView:
     def _summary(self, point: Point) -> Json:
         status, last = self._newest.status(point.name), self._newest.last(Flicker, point.name)
         worst, limits = worst_of(last.phases), point.limits
+        waiting = status.counters.get("store_backlog") if status else 0
+        unstored = f"{waiting} records are not stored yet, so the week and the trends lack them."
         return {
             "name": point.name,
             "now_s": self.now(point.name).timestamp(),
             "state": status and status.state,
             "reason": status and status.reason,
-            "warnings": status.warnings if status else [],
+            "warnings": [*(status.warnings if status else ()), *[unstored] * bool(waiting)],
             "last_seq": status and status.last_seq,
             "limits": {
                 "pst": limits.bus_pst,
@@ -168,14 +162,19 @@ class SiteView:
                 "emission_pst": limits.allocated_pst,
                 "emission_plt": limits.allocated_plt,
             },
-            "worst": worst and worst.model_dump(mode="json", include=_AT_A_GLANCE),
+            "worst": worst and _fields(worst, _AT_A_GLANCE),
             "current": last.current,
+            "spectrum_current": self._newest.last(Spectrum, point.name).current,
         }
 
 
 def _whole(last: LastResult[Any]) -> Json:
-    records = [record.model_dump(mode="json") for record in last.phases]
-    return {"records": records, "age_s": last.age_s, "current": last.current}
+    return {"records": list(map(_fields, last.phases)), "current": last.current}
+
+
+def _fields(record: Flicker | Plt | Spectrum, only: set[str] | None = None) -> Json:
+    left_out = record.flags if isinstance(record, Spectrum) else sorted(left_out_for(record))
+    return record.model_dump(mode="json", include=only) | {"left_out": left_out}
 
 
 def _stamp(path: Path) -> object:

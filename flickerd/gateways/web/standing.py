@@ -5,13 +5,13 @@ from collections import Counter
 from datetime import datetime, time, timedelta, tzinfo
 from typing import Any
 
-from flickerd.assess.criteria import JudgedWeek
+from flickerd.assess.criteria import Check, JudgedWeek
 from flickerd.assess.table import PointHistory
 from flickerd.assess.weekly import weeks_of
 from flickerd.config.schema import Point
-from flickerd.records import Flicker, Plt, parse
+from flickerd.records import Event, Flicker, Plt, parse
 from flickerd.store import database
-from flickerd.store.reader import whole_rows
+from flickerd.store.reader import SETTINGS_KIND, whole_rows
 
 
 def week_around(now: datetime, zone: tzinfo) -> tuple[datetime, datetime]:
@@ -22,14 +22,22 @@ def week_around(now: datetime, zone: tzinfo) -> tuple[datetime, datetime]:
 
 
 def standing(
-    db: sqlite3.Connection | None, point: Point, week: tuple[datetime, datetime], zone: tzinfo
+    db: sqlite3.Connection, point: Point, week: tuple[datetime, datetime], zone: tzinfo
 ) -> dict[str, Any]:
     history, starts_us = PointHistory(), database.period_us(*week)
     damaged: Counter[database.Stream] = Counter()
-    for stream in (("flicker", point.name), ("plt", point.name)):
-        seqs = database.seq_span(db, stream, starts_us) if db else range(0)
-        for row in whole_rows(db, stream, seqs, starts_us, damaged) if db else ():
-            if isinstance(record := parse(row.body), Flicker | Plt):
+    events = "event", point.name
+    wanted = [
+        (stream, database.seq_span(db, stream, starts_us), starts_us)
+        for stream in (("flicker", point.name), ("plt", point.name))
+    ]
+    wanted += [
+        (events, range(seq, seq + 1), database.ALL_TIME)
+        for seq in _settings(db, events, database.seq_span(db, events, starts_us))
+    ]
+    for stream, seqs, period_us in wanted:
+        for row in whole_rows(db, stream, seqs, period_us, damaged):
+            if isinstance(record := parse(row.body), Flicker | Plt | Event):
                 history.add(record)
     judged = [
         JudgedWeek.of(each, point.limits) for each in weeks_of(history, week[0].timestamp(), zone)
@@ -38,12 +46,12 @@ def standing(
         {
             **{name: getattr(check, name) for name in ("scope", "term", "percent", "limit")},
             **{name: getattr(check, name) for name in ("phase", "value", "low", "high")},
-            "result": "exceeds" if check.exceeded else "undecided" if check.undecided else "within",
+            "result": _result(check),
+            "referenced": check.scope == "own" and each.total("emission_reference") > 0,
             "indicative": check.indicative,
         }
         for each in judged
         for check in each.checks
-        if check.value is not None
     ]
     return {
         "since_s": week[0].timestamp(),
@@ -51,3 +59,19 @@ def standing(
         "checks": checks,
         "damaged": damaged.total(),
     }
+
+
+def _settings(db: sqlite3.Connection, events: database.Stream, week: range) -> list[int]:
+    """The `seq` of the week's `settings` events and, to tell a change by, of the one before."""
+    found = [week.stop]
+    while seq := database.last_holding(db, events, SETTINGS_KIND, range(week.start, found[-1])):
+        found.append(seq)
+    if found[1:] and (seq := database.last_holding(db, events, SETTINGS_KIND, range(week.start))):
+        found.append(seq)
+    return found[:0:-1]
+
+
+def _result(check: Check) -> str | None:
+    if check.value is None:
+        return None
+    return "exceeds" if check.exceeded else "undecided" if check.undecided else "within"

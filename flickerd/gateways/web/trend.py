@@ -58,6 +58,7 @@ def thinned(
             for at_s, bits, pst in flagged
             if bits
         ],
+        "miswired_s": (step_s * numbers[np.logical_or.reduceat(rows["miswired"], firsts)]).tolist(),
         "damaged": columns.damaged,
     }
 

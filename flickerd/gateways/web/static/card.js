@@ -3,12 +3,12 @@
 import { get, onChange } from "./api.js";
 import { html, table, update } from "./dom.js";
 import { lasting, seconds, stamp, timeOfDay } from "./time.js";
-import { against, bounds, counted, number, phaseName, words } from "./words.js";
+import { against, bounds, counted, number, phaseName, remarks, words } from "./words.js";
 
 const RESULTS = { exceeds: "over", undecided: "undecided", within: "within" };
 
 /** Changes whenever the point has a new stored result, or other limits. */
-export const version = (point) => [point.last_seq?.flicker, point.last_seq?.plt, point.worst?.end, point.limits];
+export const version = (point) => [point.last_seq?.flicker, point.last_seq?.plt, point.worst?.end, point.limits, point.warnings];
 
 function interval(point) {
   const { worst } = point;
@@ -24,25 +24,26 @@ function interval(point) {
       figure("This load's own", worst.emission, bounds(worst.emission_low, worst.emission_high)),
       figure("Everyone else", worst.background),
     ),
-    html("p.note", {}, `${stamp(start)} to ${timeOfDay(end)}${phase}`, worst.cautions.map((name) => `; ${words(name)}`)),
+    html("p.note", {}, `${stamp(start)} to ${timeOfDay(end)}${phase}`, remarks(worst)),
     !point.current && html("p.problem", {}, `This result is old${age}.`),
-    worst.flags.length > 0 && html("p.warning", {}, `Flagged, so no part of any statistic: ${worst.flags.map(words).join(", ")}.`),
+    worst.left_out.length > 0 && html("p.warning", {}, `Flagged, so no part of any statistic: ${worst.left_out.map(words).join(", ")}.`),
   );
 }
 
 function week({ since_s, valid_intervals, checks, damaged }, limits) {
   const heading = `Week from Monday ${stamp(since_s, 10)}, so far: ${counted(valid_intervals, "valid interval")}.`;
   // The 99 % level follows the 95 % one, and is shown only where it is the worse.
-  const isWorse = (check, before) => check.result !== "within" && ![check.result, "exceeds"].includes(before.result);
+  const isWorse = (check, before) => !["within", null].includes(check.result) && ![check.result, "exceeds"].includes(before.result);
   const rows = checks.filter((check, k) => check.percent === 95 || isWorse(check, checks[k - 1])).map((check) => [
     `${check.scope === "own" ? "Own" : "All"} ${check.term} ${check.percent} % ${phaseName(check.phase)}`,
-    `${against(check.value, check.limit)} ${check.low < check.high ? bounds(check.low, check.high) : ""}`,
+    `${check.result ? against(check.value, check.limit) : "–"} ${check.low < check.high ? bounds(check.low, check.high) : ""}`,
     `${check.limit}`,
-    html(`b.${check.indicative ? "" : check.result}`, {}, RESULTS[check.result], check.indicative && ", in doubt"),
+    html(`b.${check.indicative ? "" : check.result ?? ""}`, {}, RESULTS[check.result] ?? "no data", check.indicative && ", in doubt"),
   ]);
   return [
     html("p.note", {}, heading, !Object.values(limits).some(Boolean) && " No limit is set."),
     rows.length > 0 && table("standing", ["", "Level", "Limit", ""], rows),
+    checks.some((check) => check.referenced) && html("p.note", {}, "Own levels here are for the agreed supply impedance."),
     damaged > 0 && html("p.problem", {}, `${counted(damaged, "stored record")} could not be read.`),
   ];
 }

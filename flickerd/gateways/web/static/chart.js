@@ -3,13 +3,14 @@
 //   starts, step: each value holds from its start for `step`; `sloped` joins their middles instead
 //   series: [{name, colour, values, low?, high?, dashed?}], where low and high give a band
 //   limits: [{name, colour, value}]
-//   flagged: [{start, text}], shaded for one step each
+//   shaded: [{kind, start, text}], for one step each; a kind is one of `SHADES`
 //   least: the lowest top of the y axis; `logarithmic` for decades
 
 import { fill, html, svg } from "./dom.js";
 
 const LEFT = 44, RIGHT = 20, TOP = 8, BOTTOM = 20;
 const SHORTEST_DRAG = 6;
+const SHADES = { flagged: "Flagged, and left out", miswired: "Wiring in doubt" };
 const short = (value) => `${+value.toPrecision(value < 1000 ? 3 : 6)}`;
 
 export function roundTicks(from, to, count) {
@@ -78,11 +79,12 @@ export class Chart {
 
   draw(shown) {
     this.#shown = shown;
-    const { x, starts, step, series, limits = [], flagged = [] } = shown;
+    const { x, starts, step, series, limits = [], shaded = [] } = shown;
+    const kinds = Object.keys(SHADES).filter((kind) => shaded.some((each) => each.kind === kind));
     fill(
       this.#caption, html("b", {}, this.#title),
       series.map((each) => html(`span.${each.colour}`, {}, each.name)),
-      flagged.length > 0 && html("span.flagged", {}, "Flagged, and left out"),
+      kinds.map((kind) => html(`span.${kind}`, {}, SHADES[kind])),
     );
     if (this.#width <= 0) return;
     const [share, yTicks] = yAxis(shown), floor = this.#height - BOTTOM, right = LEFT + this.#width;
@@ -105,7 +107,7 @@ export class Chart {
     const grid = [...yTicks.map(([at]) => `M${LEFT},${Y(at)}H${right}`), ...xTicks.map(([at]) => `M${X(at)},${TOP}V${floor}`)];
     fill(
       this.#svg,
-      svg("path", { class: "flagged", d: flagged.map(shade).join("") }),
+      kinds.map((kind) => svg("path", { class: kind, d: shaded.filter((each) => each.kind === kind).map(shade).join("") })),
       svg("path", { class: "grid", d: grid.join("") }),
       yTicks.map(([at, text]) => svg("text", { x: LEFT - 6, y: +Y(at) + 4, "text-anchor": "end" }, text)),
       xTicks.map(([at, text]) => svg("text", { x: X(at), y: floor + 15, "text-anchor": "middle" }, text)),
@@ -141,12 +143,12 @@ export class Chart {
 
   #point(event) {
     if (!this.#shown) return;
-    const { x, starts, step, series, flagged = [] } = this.#shown, at = this.#valueAt(event);
+    const { x, starts, step, series, shaded = [] } = this.#shown, at = this.#valueAt(event);
     const k = starts.findIndex((start) => start <= at && at < start + step);
     if (this.#dragFrom != null) this.#mark(this.#dragFrom, at);
     else this.#mark(starts[k] ?? at, starts[k] + step || at);
     const values = series.filter((each) => each.values[k] != null).map((each) => `${each.name} ${short(each.values[k])}`);
-    const flags = flagged.filter((each) => each.start === starts[k]).map((each) => each.text);
+    const flags = shaded.filter((each) => each.start === starts[k]).map((each) => each.text);
     this.#readout.textContent = k < 0 ? "" : `${x.label(starts[k])}: ${[...values, ...flags].join(" · ")}`;
   }
 

@@ -30,10 +30,13 @@ function periodControls(changed) {
     [span, end] = [each, null];
     changed();
   }));
+  const refusal = html("span.problem", { role: "status" });
   const typed = () => {
     const [from, to] = inputs.map((input) => input.validity.valid ? fromInput(input.value) : NaN);
-    if (!(from < to)) return;
-    [span, end] = [Math.min(to - from, LONGEST), to];
+    const fits = from < to && to - from <= LONGEST;
+    fill(refusal, !fits && `The end must be after the start, by ${LONGEST / DAY} days at most. The period is unchanged.`);
+    if (!fits) return;
+    [span, end] = [to - from, to];
     changed();
   };
   const inputs = [0, 1].map(() => html("input", { type: "datetime-local", required: "", min: "1971-01-01T00:00", max: "2199-01-01T00:00", onchange: typed }));
@@ -44,14 +47,17 @@ function periodControls(changed) {
         "span", {}, button("‹", "Earlier", scale(-1, -1)), button("−", "Zoom out", scale(-0.5, 0.5)),
         button("+", "Zoom in", scale(0.25, -0.25)), button("›", "Later", scale(1, 1)),
       ),
-      html("label", {}, "From ", inputs[0]), html("label", {}, "to ", inputs[1]),
+      html("label", {}, "From ", inputs[0]), html("label", {}, "to ", inputs[1]), refusal,
     ],
     move,
     at(time) {
       now = time;
       presets.forEach((each, k) => each.setAttribute("aria-pressed", end === null && span === Object.values(SPANS)[k]));
       // What is being typed is left alone.
-      if (!inputs.includes(document.activeElement)) inputs.forEach((input, k) => { input.value = toInput(period()[k]); });
+      if (!inputs.includes(document.activeElement)) {
+        inputs.forEach((input, k) => { input.value = toInput(period()[k]); });
+        fill(refusal);
+      }
       return period();
     },
   };
@@ -73,23 +79,26 @@ function impedances({ highest, lowest }) {
 
 function drawTrend(chart, [from, to], trend, series, limits = []) {
   const flagged = trend.flagged.map(({ start_s, flags, pst }) => ({
-    start: start_s, text: `left out for ${flags.map(words).join(", ")}${pst == null ? "" : `, at up to ${number(pst)}`}`,
+    kind: "flagged", start: start_s, text: `left out for ${flags.map(words).join(", ")}${pst == null ? "" : `, at up to ${number(pst)}`}`,
   }));
+  const miswired = trend.miswired_s.map((start) => ({ kind: "miswired", start, text: words("wiring") }));
   chart.draw({
-    x: { from, to, ticks: timeTicks, label: stamp }, starts: trend.start_s, step: trend.step_s, flagged,
+    x: { from, to, ticks: timeTicks, label: stamp }, starts: trend.start_s, step: trend.step_s, shaded: [...flagged, ...miswired],
     series: series.filter((each) => each.values), limits: limits.filter((each) => each.value),
   });
 }
 
-function eventList({ counts, records }) {
-  if (!records.length) return html("p.note", {}, "None in this period.");
+const unreadable = (count) => count > 0 && html("span.problem", {}, ` ${counted(count, "stored record")} could not be read.`);
+
+function eventList({ counts, records, damaged }) {
+  if (!records.length) return html("p.note", {}, "None began in this period.", unreadable(damaged));
   const rows = records.map((event) => [
     stamp(seconds(event.start), 19), `${words(event.kind)}${event.count > 1 ? ` ×${event.count}` : ""}`,
     event.duration_s == null ? "" : lasting(event.duration_s), event.message,
   ]);
   const totals = Object.entries(counts).filter(([, count]) => count).map(([kind, count]) => `${words(kind)} (${count})`);
   return [
-    html("p.note", {}, `In this period: ${totals.join(", ")}. The table has the newest few of each kind.`),
+    html("p.note", {}, totals.length > 0 && `Began in this period: ${totals.join(", ")}. `, "The table has the newest few of each kind.", unreadable(damaged)),
     table("events", ["Time", "Kind", "Lasted", ""], rows),
   ];
 }
@@ -117,7 +126,7 @@ export function pastView(name) {
   let point, period;
   const controls = periodControls(refresh), phase = html("select", { "aria-label": "Phase", hidden: "", onchange: refresh });
   const [note, events, downloaded] = [html("p.note"), html("div"), html("p.note", { role: "status" })];
-  const [pst, plt, impedance] = [["Ten minutes", 260], ["Two hours", 170], ["Supply impedance, Ω", 150]]
+  const [pst, plt, impedance] = [["Ten minutes", 260], ["Two hours", 170], ["Measured supply impedance, Ω", 150]]
     .map(([title, height]) => new Chart(title, height, controls.move));
   const asked = ([from, to]) => ({ point: name, since: iso(from), until: iso(to) });
   const failed = (place) => (error) => update(place, html("span.problem", {}, error.message));
@@ -137,14 +146,13 @@ export function pastView(name) {
     }
     impedance.element.hidden = !short.highest.x_ohm;
     drawTrend(impedance, times, short, impedances(short));
-    const damaged = short.damaged + long.damaged;
     fill(
       note, "Drag across a chart to zoom. The band around this load's own flicker is its bounds.",
       short.step_s > TICK && ` Each step shows the highest value of ${lasting(short.step_s)}, and the grey band reaches down to the lowest.`,
-      damaged > 0 && html("span.problem", {}, ` ${counted(damaged, "stored record")} could not be read.`),
+      unreadable(short.damaged + long.damaged),
     );
   }, (error) => {
-    for (const chart of [pst, plt, impedance]) drawTrend(chart, period, { flagged: [], start_s: [] }, []);
+    for (const chart of [pst, plt, impedance]) drawTrend(chart, period, { flagged: [], miswired_s: [], start_s: [] }, []);
     failed(note)(error);
   });
   const loadEvents = onChange(async ([times]) => update(events, eventList(await get("events", asked(times)))), failed(events));

@@ -4,7 +4,7 @@ import { get, onChange } from "./api.js";
 import { Chart, roundTicks } from "./chart.js";
 import { html, table, update } from "./dom.js";
 import { seconds, stamp, timeTicks } from "./time.js";
-import { bounds, number, phaseName, withUnit, words } from "./words.js";
+import { bounds, number, phaseName, remarks, withUnit, words } from "./words.js";
 
 const TRACE_S = 300;
 const COLOURS = ["total", "own", "others"];
@@ -33,10 +33,11 @@ function results(present) {
       phaseName(r.phase), number(r.pst), `${number(r.emission)} ${bounds(r.emission_low, r.emission_high)}`,
       number(r.background), number(r.tfl), number(r.dfl),
     ]);
-    const flags = phases[0].flags.length ? `; flagged: ${phases[0].flags.map(words).join(", ")}` : "";
+    const flags = phases[0].left_out.length ? `; flagged: ${phases[0].left_out.map(words).join(", ")}` : "";
+    const cautions = [...new Set(phases.flatMap((r) => r.cautions))];
     return html(
       current ? "div" : "div.old", {},
-      html("p.note", {}, `${term} to ${stamp(seconds(phases[0].end))}${current ? "" : ", which is old"}${flags}`),
+      html("p.note", {}, `${term} to ${stamp(seconds(phases[0].end))}${current ? "" : ", which is old"}${flags}`, remarks({ ...phases[0], cautions })),
       table("results", ["", term, "Emission", "Background", "TFL", "DFL"], rows),
     );
   });
@@ -51,6 +52,7 @@ export function presentView(name) {
       const present = await get("point", { point: name }, 5000), { end_s, phases } = present.pinst;
       update(now, levels(present.live));
       update(last, results(present));
+      chart.element.classList.toggle("old", !present.live.length);
       const to = Math.max(point.now_s, end_s.at(-1) ?? 0), first = end_s.findIndex((s) => s > to - TRACE_S);
       const recent = (values) => first < 0 ? [] : values.slice(first);
       chart.draw({
@@ -95,5 +97,5 @@ export function spectrumView(name) {
     draw(envelope, records, (r) => r.envelope?.dv_pct, band_hz, band_hz, [visible]);
     draw(groups, records, (r) => r.components, 0, 5);
   }, (error) => { note.textContent = error.message; });
-  return { element, show: (point) => load([point.last_seq?.spectrum, point.current]) };
+  return { element, show: (point) => load([point.last_seq?.spectrum, point.spectrum_current]) };
 }

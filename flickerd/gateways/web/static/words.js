@@ -27,3 +27,9 @@ export function withUnit(value, unit) {
   const [size, prefix] = [[1e6, "M"], [1e3, "k"]].find(([each]) => Math.abs(value) >= each) ?? [1, ""];
   return `${(value / size).toPrecision(4)} ${prefix}${unit}`;
 }
+
+/** What to bear in mind of a result, though it counts. Each remark begins with a semicolon. */
+export function remarks({ flags, left_out, cautions }) {
+  const clipped = flags.includes("clipped") && !left_out.includes("clipped");
+  return [...cautions.map(words), ...(clipped ? ["a signal other than v2 clipped"] : [])].map((text) => `; ${text}`).join("");
+}
