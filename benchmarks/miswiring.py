@@ -4,7 +4,10 @@ python benchmarks/miswiring.py [--seed 1] [--cases furnaces,steady-motors]
 """
 
 import argparse
+import os
 from collections import Counter
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from tests.support import miswiring
 

@@ -16,6 +16,7 @@ import argparse
 import hashlib
 import html
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -26,6 +27,8 @@ from functools import cache
 from itertools import groupby
 from pathlib import Path
 from zoneinfo import ZoneInfo
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
@@ -46,6 +49,8 @@ SINCE, UNTIL = (datetime(2026, 3, day, tzinfo=ZONE).astimezone(UTC) for day in (
 CORRECTED, DIP, NO_CARD, RAW_FROM, RAW_TO = (
     SINCE + timedelta(hours=hours) for hours in (57, 15, 82, 112, 118)
 )
+# The neighbour's.
+HEAT_S, PAUSE_S = 1900, 700
 TRUE_SCALES = np.c_[[15000, 400]]
 CARD = (InputDevice("Dev1", "USB-6356", "01A2B3C4", 10, "V"),)
 CONFIG = """
@@ -92,7 +97,8 @@ def scenario(working):
         furnace | own | {"name": "furnace", "heats": {"on_s": 2300, "off_s": 850, "first_s": 900}},
         own | {"kind": "bank", "name": "filter", "rated_va": 8e6, "order": 2.9, "quality": 20},
         own | {"kind": "load", "name": "auxiliaries", "ohm": [600, 300]},
-        furnace | {"name": "neighbour", "rated_va": 25e6, "heats": {"on_s": 1900, "off_s": 700}},
+        furnace
+        | {"name": "neighbour", "rated_va": 25e6, "heats": {"on_s": HEAT_S, "off_s": PAUSE_S}},
     ]
     source = {"voltage_v": 68800, "ohm": [0.64, 5.3]}
     document = {"nominal_v": 66395, "source": source, "feeder": {"ohm": [0.16, 1.3]}, "part": parts}
@@ -100,10 +106,10 @@ def scenario(working):
 
 
 @cache
-def loop(working, alone):
-    """v2 and i, band-limited as `oversample` leaves them. `alone`: the neighbour is held steady."""
+def loop(working, frozen_at_s):
+    """v2 and i, band-limited as `oversample` leaves them. The neighbour may be held steady."""
     plant = scenario(working)
-    circuit = Circuit(plant.only(at_s=0) if alone else plant)
+    circuit = Circuit(plant if frozen_at_s is None else plant.only(at_s=frozen_at_s))
     seconds = 3600 * (1 + working) + 1
     return np.array(circuit.record(RATE_HZ, seconds, ["v2.a", "i.a"], band_limited=True))
 
@@ -114,22 +120,28 @@ def piece_at(time):
     return working, (time - SINCE) // INTERVAL % (6 * (1 + working))
 
 
-def samples_of(before, piece, alone=False):
+def samples_of(before, piece, frozen_at_s=None):
     """One interval, which takes over from the one before within two cycles."""
     (was_working, last), (working, index) = before, piece
-    samples = loop(working, alone)[:, index * LENGTH : (index + 1) * LENGTH].copy()
-    old = loop(was_working, alone)[:, (last + 1) * LENGTH :][:, :FADE]
+    samples = loop(working, frozen_at_s)[:, index * LENGTH : (index + 1) * LENGTH].copy()
+    old = loop(was_working, frozen_at_s)[:, (last + 1) * LENGTH :][:, :FADE]
     samples[:, :FADE] += (old - samples[:, :FADE]) * np.linspace(1, 0, FADE)
     return samples
 
 
 @cache
 def true_emission(before, piece):
+    """The neighbour is part of the network only during its heats, so each has a run of its own."""
     if not (before[0] or piece[0]):
         return 0.0
-    lead = loop(before[0], True)[0, (before[1] + 1) * LENGTH - 60 * RATE_HZ :][: 60 * RATE_HZ]
-    v2 = np.concatenate([lead, samples_of(before, piece, alone=True)[0]])
-    return reference_meter.pst(v2, RATE_HZ, 50, 230, 60)
+    pinst = []
+    for frozen_at_s in (0, HEAT_S + PAUSE_S / 2):
+        end = (before[1] + 1) * LENGTH
+        lead = loop(before[0], frozen_at_s)[0, end - 60 * RATE_HZ : end]
+        v2 = np.concatenate([lead, samples_of(before, piece, frozen_at_s)[0]])
+        pinst.append(reference_meter.pinst(v2, RATE_HZ, 50, 230)[-LENGTH:])
+    times_s = (piece[1] * LENGTH + np.arange(LENGTH)) / RATE_HZ
+    return reference_meter.severity(np.where(times_s % (HEAT_S + PAUSE_S) < HEAT_S, *pinst))
 
 
 def simulate(path):
@@ -179,7 +191,8 @@ def claims(path, truth):
     true_95, read_95 = (
         level(x, 95) for x in zip(*((t, r["emission"]) for r, t in pairs), strict=True)
     )
-    held = np.mean([r["emission_low"] <= true <= r["emission_high"] for r, true in pairs if true])
+    # The reference meter reads up to 0.01 on a clean sine.
+    held = np.mean([r["emission_low"] <= t <= r["emission_high"] + 0.01 for r, t in pairs if t])
     print(f"95 % emission {read_95:.3f}, truly {true_95:.3f}; {held:.1%} of working bounds hold")
     for who, limits in LIMITS.items():
         path.write_text(

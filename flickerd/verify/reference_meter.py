@@ -45,8 +45,12 @@ def pinst(v: Floats, rate_hz: float, mains_hz: int, lamp_v: int) -> Floats:
 
 
 def pst(v: Floats, rate_hz: float, mains_hz: int, lamp_v: int, skip_s: float) -> float:
-    """Block 5, on everything after the first `skip_s`."""
-    values = pinst(v, rate_hz, mains_hz, lamp_v)[round(skip_s * rate_hz) :]
+    """Of everything after the first `skip_s`."""
+    return severity(pinst(v, rate_hz, mains_hz, lamp_v)[round(skip_s * rate_hz) :])
+
+
+def severity(values: Floats) -> float:
+    """Block 5: Pst from Pinst."""
     percents = [0.1, 0.7, 1, 1.5, 2.2, 3, 4, 6, 8, 10, 13, 17, 30, 50, 80]
     terms = np.split(np.percentile(values, 100 - np.array(percents)), [1, 4, 7, 12])
     return float(np.sqrt(np.dot([0.0314, 0.0525, 0.0657, 0.28, 0.08], [t.mean() for t in terms])))

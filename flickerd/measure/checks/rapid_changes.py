@@ -31,11 +31,13 @@ class _Change:
     highest: Floats
 
     def occurrence(self, end_ns: int, after: Floats, limits: Events) -> Occurrence | None:
-        """None if it was a dip or a swell."""
+        """None if it was a dip or a swell, or was only a drift of the mean from an old value."""
         if self.lowest.min() < limits.dip_pct or self.highest.max() > limits.swell_pct:
             return None
         fall, rise = (self.before - self.lowest).max(), (self.highest - self.before).max()
         change_pct, end_ns = float(max(fall, rise)), max(end_ns, self.start_ns)
+        if change_pct <= limits.rapid_change_pct:
+            return None
         details = {
             "change_pct": change_pct,
             "steady_pct": float(np.abs(after - self.before).max()),

@@ -7,6 +7,7 @@ from flickerd.config.schema import Thevenin
 from flickerd.measure.meter import Meter
 from hwsim import catalog
 from hwsim.circuit import Circuit
+from tests.support.black_box import SUPPLY_OHM, stepping_load
 from tests.support.linear import BASE_VA, VOLTS, Case, ohm, pst_of
 from tests.support.measuring import (
     RATE_HZ,
@@ -157,6 +158,14 @@ def test_an_idle_feeder_invents_no_impedance():
     assert (record.thevenin.state, record.thevenin.x_ohm, record.pst_i) == ("initial", None, None)
     # An input that has never shown a current may be dead.
     assert (record.cautions, record.direction) == (["no_current"], None)
+
+
+def test_the_noise_of_an_open_breaker_neither_confirms_nor_moves_the_impedance():
+    signals = stepping_load(1265, lambda times_s: times_s < 50)
+    samples, settings = [signals["v2"], signals["i"]], settings_for(nominal_v=VOLTS, has_i=True)
+    working, _, idle, _ = of(measure(samples, settings, offset_s=550), "flicker")
+    assert impedance_of(working) == pytest.approx(SUPPLY_OHM, rel=0.02)
+    assert (idle.thevenin.state, impedance_of(idle)) == ("stale", impedance_of(working))
 
 
 def test_a_reversed_current_gives_a_warning_and_no_attribution():

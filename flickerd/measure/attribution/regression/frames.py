@@ -57,6 +57,15 @@ class Frames:
     def of_sequence(self, sequence: int) -> "Frames":
         return replace(self, spectra=self.spectra[sequence : sequence + 1])
 
+    def without_current_under(self, least_a: float) -> "Frames":
+        """The converter's noise in i moves no voltage, which would pass for a Z of zero."""
+        if (flows := self.current_a >= least_a).all():
+            return self
+        spectra = self.spectra.copy()
+        spectra[:, :, 2:, ~flows] = 0
+        level_a = np.maximum(self.current_a, least_a)
+        return replace(self, spectra=spectra, current_a=level_a)
+
     @classmethod
     def joined(cls, parts: Sequence["Frames"]) -> "Frames":
         columns = ([getattr(part, name) for part in parts] for name in cls.__slots__)

@@ -1,7 +1,7 @@
 """Runs the fit as time passes: when to refit, what to carry on, and changes of the network."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ _SPREAD = {NEGATIVE: 0.15, ZERO: 10}
 # A sequence whose current moves by under this share of them all is only transducers' mismatch.
 _LEAST_SEQUENCE = 0.02
 # The priors are shares of V/I, which has no limit when the load is off. So its current is taken to
-# be at least this share of the most that it has been.
+# be at least this share of the most that it has been, and any less is only noise.
 _LEAST_CURRENT = 1e-3
 
 
@@ -104,7 +104,7 @@ class Learner:
     def add(self, baseband: Baseband, distortion: float) -> None:
         if frames := self._framer.push(baseband, distortion):
             self._least_a = max(self._least_a, _LEAST_CURRENT * frames.current_a.max())
-            frames = replace(frames, current_a=np.maximum(frames.current_a, self._least_a))
+            frames = frames.without_current_under(self._least_a)
             self._window.parts.append(frames)
             if self._scorer:
                 self._scores = Scores(*np.concatenate([self._scores, self._scorer(frames)], axis=2))
