@@ -2,7 +2,7 @@
 
     python benchmarks/web.py [--phases 3] [--directory DIR]
 
-It needs Chromium and about 1 GB of disk, or 4 GB for three phases. A directory that already holds
+It needs Chromium and about 1.2 GB of disk, or 5 GB for three phases. A directory that already holds
 the year is used again. Exits with status 1 if a planted peak is not drawn.
 """
 
@@ -74,17 +74,18 @@ def timed(action, done):
     return time.monotonic() - began
 
 
-def open_the_year(page, address):
+def open_the_year(page, address, name):
     """The seconds until every point's standing is shown, and until one point's year is drawn."""
     page.get("about:blank")
     site_s = timed(
         lambda: page.get(f"http://{address}/"),
         lambda: text_in(page).count("All Pst 95 %") == POINTS,
     )
-    page.find_element("link text", "load7").click()
+    page.find_element("link text", name).click()
     eventually(lambda: "Drag across" in text_in(page))
+    year = page.find_element("xpath", "//button[.='Year']")
     year_s = timed(
-        page.find_element("xpath", "//button[.='Year']").click,
+        lambda: page.execute_script("arguments[0].click()", year),
         lambda: "Each step shows" in text_in(page) and "limit (" in text_in(page),
     )
     return f"the site in {site_s:.2f} s, and one point's year in {year_s:.2f} s"
@@ -96,9 +97,13 @@ def a_year(directory, phases):
         with closing(database.writer(store, 1)) as db:
             database.write(db, year_of_rows(phases), {})
     print(f"A year of {POINTS} points on {phases} phase(s): {store.stat().st_size / 1e9:.1f} GB")
-    with gateway("web", path) as web, chromium() as page:
-        print(f"First visit: {open_the_year(page, web.address)}")
-        print(f"Later visits: {open_the_year(page, web.address)}")
+    with chromium() as page, gateway("web", path) as web:
+        began = time.monotonic()
+        print(f"Straight after its start: {open_the_year(page, web.address, 'load15')}")
+        assert any("the last year is ready" in line for line in web.stderr)
+        print(f"It has read every point's year after {time.monotonic() - began:.0f} s")
+        for name in ("load3", "load7", "load11"):
+            print(f"From then on: {open_the_year(page, web.address, name)}")
         axis = [float(t) for t in text_in_svg(page) if t.replace(".", "").isdecimal()]
         year = {"since": f"{END - INTERVALS * INTERVAL:%F}", "until": f"{END:%F}"}
         trends = [api(web.address, "trend", point=f"load{n}", **year) for n in range(POINTS)]
@@ -160,7 +165,8 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         shown = a_year(options.directory or Path(name, "year"), options.phases)
         print("The peak of one interval is", "drawn" if shown else "HIDDEN")
-        browsers(Path(name, "live"))
+        if options.phases == 1:
+            browsers(Path(name, "live"))
     sys.exit(0 if shown else 1)
 
 

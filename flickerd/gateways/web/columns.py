@@ -3,6 +3,7 @@
 import sqlite3
 import threading
 from collections import Counter, OrderedDict
+from collections.abc import Callable
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -24,7 +25,7 @@ SERIES = (*SEVERITIES, "r_ohm", "x_ohm")
 PHASES: tuple[Phase | None, ...] = (None, *get_args(Phase))
 # The last stands for a kind that a later release has added.
 KINDS = (*(kind.value for kind in EventKind), "other")
-CACHE_BYTES = 64 * 2**20
+CACHE_BYTES = 160 * 2**20
 _CHUNK_ROWS = 2048
 _OF_INTERVALS = np.dtype(
     [
@@ -54,7 +55,11 @@ class ColumnCache:
         self._lock = threading.Lock()
 
     def read(
-        self, db: sqlite3.Connection, stream: Stream, starts_us: tuple[int, int]
+        self,
+        db: sqlite3.Connection,
+        stream: Stream,
+        starts_us: tuple[int, int],
+        before_chunk: Callable[[], None] = lambda: None,
     ) -> RecordColumns:
         """The records that start in a period. `flags` are those that leave an interval out."""
         parts = [
@@ -62,6 +67,7 @@ class ColumnCache:
         ]
         if seqs := database.seq_span(db, stream, starts_us):
             for number in range(seqs[0] // _CHUNK_ROWS, seqs[-1] // _CHUNK_ROWS + 1):
+                before_chunk()
                 with self._lock:
                     parts.append(self._chunk(db, stream, number))
         rows = np.concatenate([part.rows for part in parts])

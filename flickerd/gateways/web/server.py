@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import threading
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
@@ -58,9 +59,12 @@ async def _serving(site: SiteView, web: WebSection, listener: socket.socket) -> 
     settings.ssl = access.tls_context(web.tls) if web.tls else None
     server = _Server(settings)
     running = asyncio.create_task(server.serve([listener]))
+    stop = threading.Event()
+    threading.Thread(target=site.keep_ready, args=[stop], daemon=True).start()
     try:
         yield
     finally:
+        stop.set()
         server.should_exit = True
         await running
 

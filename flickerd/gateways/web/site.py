@@ -1,18 +1,22 @@
 """What the JSON interface answers, from the configuration, the newest records and the store."""
 
+import sqlite3
 import threading
 import time
 from collections import Counter
-from datetime import UTC, datetime, tzinfo
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import structlog
 
 from flickerd._base.period import zone_of
 from flickerd.config.load import load
 from flickerd.config.schema import Config, Point
-from flickerd.errors import InputError
+from flickerd.errors import FlickerdError, InputError
 from flickerd.gateways.newest import LastResult, Newest, worst_of
 from flickerd.gateways.web.columns import KINDS, ColumnCache
 from flickerd.gateways.web.standing import standing, week_around
@@ -22,7 +26,10 @@ from flickerd.records import Flicker, Phase, Plt, Spectrum, parse
 from flickerd.service.publish import query
 from flickerd.store import database, reader
 
+log = structlog.get_logger()
+
 EVENTS_OF_A_KIND = 20
+_READY_EVERY_S, _GIVE_WAY_S = 30, 0.2
 # These can come with every interval.
 _RECURRING = {"limit": 3, "rapid_change": 3}
 _INTERVAL_S = {"flicker": 600, "plt": 7200}
@@ -45,6 +52,8 @@ class SiteView:
         self._columns = ColumnCache()
         self._standings: dict[str, tuple[object, Json]] = {}
         self._judging = threading.Lock()
+        # The threads that are reading the store for an answer.
+        self._readers: set[int] = set()
 
     @property
     def config(self) -> Config:
@@ -108,19 +117,19 @@ class SiteView:
         return query.reply(list(map(database.encode, self._newest.records())), more=False)
 
     def history(self, stream: database.Stream, after_seq: int, limit: int, us: PeriodUs) -> bytes:
-        with reader.opened(self._directory) as db:
+        with self._answering() as db:
             rows = database.history(db, stream, after_seq, us)
             return query.first_page((row.body for row in rows), limit)
 
     def trend(self, stream: database.Stream, us: PeriodUs, steps: int, phase: Phase | None) -> Json:
-        with reader.opened(self._directory) as db:
+        with self._answering() as db:
             columns = self._columns.read(db, stream, us)
         return thinned(columns, us, _INTERVAL_S[stream[0]], steps, phase)
 
     def events(self, point: Point, us: PeriodUs) -> Json:
         """The count of each kind, and its newest few, so that no kind crowds out another."""
         stream, counts, shown = ("event", point.name), {}, []
-        with reader.opened(self._directory) as db:
+        with self._answering() as db:
             rows, damaged = self._columns.read(db, stream, us)
             for code in np.unique(rows["kind"]).tolist():
                 kind, of_kind = KINDS[code], rows[rows["kind"] == code]
@@ -136,13 +145,46 @@ class SiteView:
     def standing(self, point: Point) -> Json:
         zone = self.zone
         week = week_around(self.now(point.name), zone)
-        with self._judging, reader.opened(self._directory) as db:
+        with self._judging, self._answering() as db:
             everything, topics = range(database.MAX_SEQ), (*_INTERVAL_S, "event")
             stored = [database.fingerprint(db, (t, point.name), everything) for t in topics]
             inputs = week, zone, point, stored
             if self._standings.get(point.name, [None])[0] != inputs:
                 self._standings[point.name] = inputs, standing(db, point, week, zone)
             return self._standings[point.name][1]
+
+    def keep_ready(self, stop: threading.Event) -> None:
+        """Works out each standing as results come, and at first each year, before anyone asks."""
+        years_read = False
+        while not stop.is_set():
+            # Whoever then asks is told of the fault.
+            with suppress(FlickerdError):
+                for point in self.config.point:
+                    self._give_way()
+                    self.standing(point)
+                for point in self.config.point if not years_read else ():
+                    us = database.period_us(self.now(point.name) - timedelta(days=366), None)
+                    with reader.opened(self._directory) as db:
+                        for topic in (*_INTERVAL_S, "event"):
+                            self._columns.read(db, (topic, point.name), us, self._give_way)
+                if not years_read:
+                    years_read = True
+                    log.info("the last year is ready")
+            stop.wait(_READY_EVERY_S)
+
+    @contextmanager
+    def _answering(self) -> Iterator[sqlite3.Connection]:
+        self._readers.add(threading.get_ident())
+        try:
+            with reader.opened(self._directory) as db:
+                yield db
+        finally:
+            self._readers.discard(threading.get_ident())
+
+    def _give_way(self) -> None:
+        """Two threads that read rows take several times as long as one after the other."""
+        while self._readers:
+            time.sleep(_GIVE_WAY_S)
 
     def _summary(self, point: Point) -> Json:
         status, last = self._newest.status(point.name), self._newest.last(Flicker, point.name)
