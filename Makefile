@@ -3,14 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test test-long lint wheel bench
 
 demo: $(VENV)/.run
 	$(BIN)/hwsim demo $(if $(KEEP),--keep-running)
 
 # The tests of the service mostly wait on other processes, so more workers than cores is faster.
-test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 3 --dist worksteal --quiet
+# They start hundreds, which would each compile the sources where PYTHONDONTWRITEBYTECODE is set.
+test: MARKS = not long
+test-long: MARKS = long
+test test-long: $(VENV)/.dev
+	$(BIN)/python -m compileall -q flickerd hwsim
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --quiet -m "$(MARKS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -84,6 +84,7 @@ def test_live_and_flicker_both_withhold_the_share_of_a_reversed_current(tmp_path
     assert {(r["topic"], r["dfl"]) for r in metered} == {("flicker", None), ("live", None)}
 
 
+@pytest.mark.long
 def test_a_plant_that_rests_at_weekends_gets_a_firm_verdict(tmp_path):
     signals = stepping_load(1865, lambda times_s: times_s < 665)
     path, config = (

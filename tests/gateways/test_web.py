@@ -4,6 +4,7 @@ import base64
 import csv
 import http.client
 import json
+import select
 import shutil
 import socket
 import ssl
@@ -193,8 +194,8 @@ def test_with_tls_and_a_password_nothing_is_served_without_both(tmp_path):
         assert asking("größer als zwölf", "/api/events?point=furnace1").status == 503
         with ExitStack() as stack:
             connect = partial(socket.create_connection, ("127.0.0.1", web.port), 20)
-            *_, last = (stack.enter_context(connect()) for _ in range(MAX_CONNECTIONS + 1))
-            assert last.recv(1) == b""
+            silent = [stack.enter_context(connect()) for _ in range(MAX_CONNECTIONS + 1)]
+            assert select.select(silent, [], [], 20)[0][0].recv(1) == b""
         eventually(lambda: len(psutil.Process(web.pid).net_connections()) < 10)
         # The count starts again each minute, perhaps in the middle of these.
         assert {asking("wrong").status for _ in range(2 * WRONG_A_MINUTE + 1)} == {401, 429}

@@ -54,6 +54,7 @@ OUTAGES = [
 ]
 
 
+@pytest.mark.long
 def test_after_each_outage_of_the_card_measuring_resumes_and_is_right(tmp_path):
     times_s = [800 + 1200 * index for index in range(len(OUTAGES))]
     faults = [
@@ -145,6 +146,7 @@ def test_spoilt_samples_flag_their_interval_and_harmless_faults_do_not(tmp_path)
 
 
 @pytest.mark.parametrize("role", ["acquisition", "worker"])
+@pytest.mark.long
 def test_a_killed_or_frozen_child_is_replaced_and_measuring_resumes(tmp_path, role):
     # The published method, started at the truth, so that a join that moved it would show.
     points = [

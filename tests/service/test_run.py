@@ -77,6 +77,7 @@ def test_six_inputs_meter_a_three_wire_point_and_its_raw_recording_replays(tmp_p
         )
 
 
+@pytest.mark.long
 def test_a_raw_recording_reads_back_to_the_same_results(tmp_path):
     more = f'[recording]\ndirectory = "{tmp_path / "raw"}"\nfile_s = 200'
     with hwsim_threads(faults=["overflow@800"]) as sim:

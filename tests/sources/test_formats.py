@@ -78,6 +78,7 @@ JUNK = st.one_of(
 @given(
     st.data(), st.lists(st.tuples(PLACES, st.integers(0, 8), JUNK), max_size=4), st.none() | PLACES
 )
+@pytest.mark.long
 def test_a_damaged_file_gives_a_result_or_a_clear_error(originals, data, edits, cut):
     path = data.draw(st.sampled_from(list(originals)))
     damaged = bytearray(originals[path][:cut])

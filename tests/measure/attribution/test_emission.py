@@ -51,6 +51,7 @@ UPSTREAM = [{"shape": "rectangular", "percent": 3, "hz": 0.71}]
         ("furnaces", 2, 0.05, ["downstream"]),
     ],
 )
+@pytest.mark.long
 def test_impedance_emission_and_background_are_the_true_ones(kind, seed, tolerance, directions):
     case = Case.of(kind, seed)
     record, events, error = case.run()
@@ -62,6 +63,7 @@ def test_impedance_emission_and_background_are_the_true_ones(kind, seed, toleran
     assert events == []
 
 
+@pytest.mark.long
 def test_a_steady_load_beside_a_furnace_is_not_blamed():
     record, _, _ = Case.of("steady", 0).run()
     assert record.thevenin.state == "initial"
@@ -69,6 +71,7 @@ def test_a_steady_load_beside_a_furnace_is_not_blamed():
     assert (record.direction, record.cautions) == ("upstream", ["impedance_unsettled"])
 
 
+@pytest.mark.long
 def test_a_halved_impedance_is_found_within_a_minute():
     record, events, error = Case.of("halving", 1).run()
     assert error < 0.05

@@ -29,10 +29,10 @@ def true_emission(scenario, seconds, phase="a"):
 @pytest.mark.parametrize(
     ("case", "mains_hz", "phases", "seconds"),
     [
-        ("own-filters", 50, "abc", 400),
-        ("beside-motors", 50, "a", 400),
-        ("beside-regulator", 50, "abc", 400),
-        ("own-motors", 50, "a", 610),
+        pytest.param("own-filters", 50, "abc", 400, marks=pytest.mark.long),
+        pytest.param("beside-motors", 50, "a", 400, marks=pytest.mark.long),
+        pytest.param("beside-regulator", 50, "abc", 400, marks=pytest.mark.long),
+        pytest.param("own-motors", 50, "a", 610, marks=pytest.mark.long),
         ("crusher", 60, "a", 100),
         ("welder", 60, "abc", 100),
         ("wind", 50, "a", 200),
@@ -126,6 +126,7 @@ def test_a_furnace_between_heats_has_an_answer_of_its_own():
     assert events == []
 
 
+@pytest.mark.long
 def test_a_furnace_is_found_behind_its_own_regulator():
     draw = plants.Draw("x", 1)
     draw.furnace(True, 0.5)

@@ -37,6 +37,7 @@ def run(example, minutes, load="load2", topics=(), thevenin=PUBLISHED):
         (4, 50, 4, (0.58, 0.58, 0.57)),
     ],
 )
+@pytest.mark.long
 def test_pst_tfl_and_dfl_are_the_published_ones_once_settled(example, minutes, interval, published):
     record = of(run(example, minutes), "flicker")[interval]
     assert (record.pst, record.tfl, record.dfl) == pytest.approx(published, rel=0.05)
@@ -64,6 +65,7 @@ def test_example_3_is_too_fast_for_cycle_rms():
     assert "fast_fluctuation" in record.cautions
 
 
+@pytest.mark.long
 def test_regression_follows_example_4_within_the_interval():
     records = run(4, 50, thevenin=Thevenin())
     for record in of(records, "flicker")[1:]:

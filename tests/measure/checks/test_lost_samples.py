@@ -63,6 +63,7 @@ def test_one_sample_lost_at_each_place_in_the_cycle_gives_one_miss_each(rows):
     assert {miss.test for miss in misses} == {"derivative", "phase"}
 
 
+@pytest.mark.long
 def test_an_hour_of_furnace_gives_no_miss():
     found = detector(3)
     blocks = Circuit(furnaces()).blocks(1920, 3600, ["v2", "i", "v1"], noise=True)
