@@ -120,10 +120,10 @@ class Newest:
 
     def now(self, point: str) -> datetime | None:
         """By the service's clock, which a simulation sets; or else when it was last heard of."""
-        status = self.status(point)
         held = [heard.records[-1] for heard in self._whole.copy().values()]
-        ends = (r.end for r in held if r.point == point and (not status or r.run == status.run))
-        return max(ends, default=None)
+        if status := self.status(point):
+            held = [status, *self.live(point)]
+        return max((record.end for record in held if record.point == point), default=None)
 
     def last(self, kind: type[_Result], point: str) -> LastResult[_Result]:
         heard = self._whole.get((kind.model_fields["topic"].default, point), _Heard())

@@ -33,6 +33,12 @@ def test_a_result_holds_until_the_next_is_two_minutes_late(newest, after_s, run,
     assert (last.current, last.age_s) == (current, after_s if after_s > 0 else None)
 
 
+def test_the_time_follows_a_clock_that_is_set_back(newest):
+    newest.hear(flicker(6))
+    newest.hear(status_at(0))
+    assert newest.now("furnace1") == START + INTERVAL
+
+
 def test_nothing_holds_once_the_service_is_silent(newest, monkeypatch):
     newest.hear(flicker())
     newest.hear(status_at(240))

@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 from selenium.webdriver import ActionChains
+from selenium.webdriver.support.select import Select
 
 from flickerd.records import Live, Spectrum
 from tests.support.black_box import text_of
@@ -76,6 +77,14 @@ def test_the_page_shows_live_values_zooms_downloads_and_recovers(tmp_path):
         shows(page, "flickerd web does not answer", "#problems")
         station.now += INTERVAL
         with station, gateway("web", path, address):
-            station.send(flicker(144, NAME, pst=1.23))
+            pst_of = {"ab": 1.23, "bc": 0.4, "ca": 0.5, "positive": None}
+            station.send(*(flicker(144, NAME, phase=k, pst=pst) for k, pst in pst_of.items()))
             shows(page, "measuring Pst 1.23")
+            choice = Select(page.find_element("tag name", "select"))
+            assert [each.text for each in choice.options][1:] == [
+                "Phase AB",
+                "Phase BC",
+                "Phase CA",
+            ]
+            assert choice.first_selected_option.text == "Worst phase"
             eventually(lambda: not text_in(page, "#problems"))

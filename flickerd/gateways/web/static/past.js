@@ -180,7 +180,10 @@ export function pastView(name) {
       point = latest;
       const worst = point.worst?.phase, phases = !worst ? [] : worst.length > 1 ? ["ab", "bc", "ca"] : ["a", "b", "c"];
       phase.hidden = !phases.length;
-      update(phase, html("option", { value: "" }, "Worst phase"), phases.map((value) => html("option", { value }, `Phase ${phaseName(value)}`)));
+      if (phase.options[1]?.value !== phases[0]) {
+        fill(phase, html("option", { value: "" }, "Worst phase"), phases.map((value) => html("option", { value }, `Phase ${phaseName(value)}`)));
+        phase.value = "";
+      }
       refresh();
     },
   };
