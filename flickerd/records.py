@@ -40,6 +40,11 @@ Direction = Literal["downstream", "upstream", "both", "none"]
 State = Literal["starting", "settling", "measuring", "degraded"]
 STORED_TOPICS = ("flicker", "plt", "event", "spectrum")
 TOPICS = (*STORED_TOPICS, "cycles", "live", "status")
+# What the service gives in both `flicker` and `plt`.
+SEVERITIES = (
+    *("pst", "tfl", "dfl", "emission"),
+    *("emission_low", "emission_high", "emission_reference", "background"),
+)
 
 
 # The records hold these as plain strings, so that a subscriber accepts a later release's names.
@@ -85,6 +90,8 @@ class EventKind(StrEnum):
     NOT_STORED = "not_stored"
 
 
+# These can come with every interval, and would crowd the others out of a list.
+RECURRING_KINDS = (EventKind.LIMIT, EventKind.RAPID_CHANGE)
 FLAG_OF_EVENT = {
     EventKind.GAP: Flag.GAP,
     EventKind.MISSED_SAMPLES: Flag.GAP,

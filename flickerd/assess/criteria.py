@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from flickerd._base.blocks import Floats
 from flickerd.assess import doubts
@@ -41,6 +42,10 @@ class Check:
     @property
     def undecided(self) -> bool:
         return self.low <= self.limit < self.high
+
+    @property
+    def outcome(self) -> Literal["exceeds", "undecided", "within"]:
+        return "exceeds" if self.exceeded else "undecided" if self.undecided else "within"
 
     @property
     def ratio(self) -> float:

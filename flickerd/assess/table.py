@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from flickerd._base.blocks import Floats
 from flickerd.assess.provenance import SettingsHistory
 from flickerd.measure.intervals.allocation import judged, left_out_for
-from flickerd.measure.intervals.calendar import INTERVAL_S
-from flickerd.measure.intervals.long_term import PLT_INTERVALS
+from flickerd.measure.intervals.calendar import INTERVAL_S, PLT_INTERVALS
 from flickerd.records import Caution, Event, EventKind, Flag, Flicker, Phase, Plt
 
 DAY_S = 86_400

@@ -15,6 +15,7 @@ from flickerd.client import Subscriber
 from flickerd.client._local import route_to
 from flickerd.config.schema import Config
 from flickerd.errors import FlickerdError
+from flickerd.measure.intervals.calendar import INTERVAL_S, PLT_INTERVALS
 from flickerd.records import Event, Flicker, Live, Plt, Record, Spectrum, Status, parse
 from flickerd.store import database, reader
 
@@ -25,7 +26,7 @@ SILENCE_S = 5.0
 # A result is outdated when the next one is this late.
 LATE_S = 120
 PINST_KEPT = 600
-_EVERY_S = {Flicker: 600, Plt: 7200, Spectrum: 600}
+EVERY_S = {"flicker": INTERVAL_S, "plt": PLT_INTERVALS * INTERVAL_S, "spectrum": INTERVAL_S}
 # An interval has at most four records of a topic, so this many hold a whole one.
 _BACKFILL = 8
 
@@ -135,7 +136,7 @@ class Newest:
             # The clock has been set back since, so nothing tells how old it is.
             return LastResult(phases, None, False)
         age_s = max(age_s, time.monotonic() - heard.at)
-        return LastResult(phases, age_s, age_s <= _EVERY_S[kind] + LATE_S)
+        return LastResult(phases, age_s, age_s <= EVERY_S[phases[0].topic] + LATE_S)
 
     def records(self) -> list[Record]:
         """The newest of each topic and point. An old `status` or `live` would pass for new."""

@@ -97,7 +97,7 @@ def _against_limits(
     week, check = max(
         pool, key=lambda p: (not p[1].indicative and p[1].exceeded, p[1].undecided, p[1].ratio)
     )
-    outcome: Outcome = "exceeds" if check.exceeded else "undecided" if check.undecided else "within"
+    outcome: Outcome = check.outcome
     headline = _HEADLINES[scope, outcome]
     if over and outcome == "within":
         outcome, headline = "mixed", f"{headline} in each complete week, but not in the rest"

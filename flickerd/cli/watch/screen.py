@@ -13,7 +13,16 @@ from rich.text import Text
 from flickerd.cli._terminal import bounds, direction, printable
 from flickerd.cli.watch import lines as words
 from flickerd.cli.watch.lines import label, number, quantity
-from flickerd.records import Caution, Event, EventKind, Flicker, Live, Plt, Record, Status
+from flickerd.records import (
+    RECURRING_KINDS,
+    Caution,
+    Event,
+    Flicker,
+    Live,
+    Plt,
+    Record,
+    Status,
+)
 
 WIDTH = 80
 KEPT_RECORDS = 60
@@ -29,8 +38,6 @@ SHORT_CAUTIONS: dict[str, str] = {
     Caution.IMPEDANCE_UNSETTLED: "Z?",
     Caution.FAST_FLUCTUATION: "fast",
 }
-# These can come with every interval, so a point shows only its latest of each, with a count.
-RECURRING = (EventKind.LIMIT, EventKind.RAPID_CHANGE)
 
 
 class Screen:
@@ -60,7 +67,7 @@ class Screen:
             self._pinst[label(record)].append(record.pinst)
         elif isinstance(record, Flicker | Plt | Event):
             past = self._past[record.topic, record.point]
-            if isinstance(record, Event) and record.kind in RECURRING:
+            if isinstance(record, Event) and record.kind in RECURRING_KINDS:
                 for earlier in [e for e in past if isinstance(e, Event) and e.kind == record.kind]:
                     past.remove(earlier)
                     record = record.model_copy(update={"count": earlier.count + record.count})

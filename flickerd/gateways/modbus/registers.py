@@ -3,9 +3,10 @@
 import math
 import struct
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from flickerd.gateways.bits import CAUTION_BITS, FLAG_BITS, LEFT_OUT_BIT, as_bits
-from flickerd.gateways.newest import Newest, worst_of
+from flickerd.gateways.newest import LastResult, Newest, worst_of
 from flickerd.measure.intervals.allocation import left_out_for
 from flickerd.records import Flicker, Phase, Plt
 
@@ -45,8 +46,7 @@ def _values(point: str, newest: Newest) -> _Values:
     status = newest.status(point)
     state = struct.pack(">H", _STATES.index(status.state if status else None))
     warnings = struct.pack(">H", len(status.warnings)) if status else _UNKNOWN
-    intervals = _by_block(short.phases, worst_of(short.phases)) if short.current else {}
-    plts = _by_block(long.phases, worst_of(long.phases)) if long.current else {}
+    intervals, plts = _by_block(short), _by_block(long)
     for block in range(1 + max(_BLOCK_OF.values())):
         base, interval = block * _BLOCK, intervals.get(block)
         yield from _result(base + _SHORT_TERM, interval, short.age_s)
@@ -60,10 +60,10 @@ def _values(point: str, newest: Newest) -> _Values:
     yield _NAME, point.encode().ljust(2 * (REGISTERS - _NAME), b"\0")
 
 
-def _by_block(
-    phases: Sequence[Flicker | Plt], worst: Flicker | Plt | None
-) -> dict[int, Flicker | Plt | None]:
-    return {0: worst, **{_BLOCK_OF[record.phase]: record for record in phases}}
+def _by_block(last: LastResult[Any]) -> dict[int, Flicker | Plt | None]:
+    if not last.current:
+        return {}
+    return {0: worst_of(last.phases), **{_BLOCK_OF[record.phase]: record for record in last.phases}}
 
 
 def _result(base: int, record: Flicker | Plt | None, age_s: float | None) -> _Values:

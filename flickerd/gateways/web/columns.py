@@ -12,15 +12,11 @@ from pydantic_core import from_json
 
 from flickerd.gateways.bits import FLAG_BITS, as_bits
 from flickerd.measure.intervals.allocation import left_out_for
-from flickerd.records import Caution, EventKind, Flicker, Phase, Plt, parse
+from flickerd.records import SEVERITIES, Caution, EventKind, Flicker, Phase, Plt, parse
 from flickerd.store import database
 from flickerd.store.database import Row, Stream
 from flickerd.store.reader import whole_rows
 
-SEVERITIES = (
-    *("pst", "tfl", "dfl", "emission", "background"),
-    *("emission_low", "emission_high", "emission_reference"),
-)
 SERIES = (*SEVERITIES, "r_ohm", "x_ohm")
 PHASES: tuple[Phase | None, ...] = (None, *get_args(Phase))
 # The last stands for a kind that a later release has added.

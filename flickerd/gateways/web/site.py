@@ -17,22 +17,20 @@ from flickerd._base.period import zone_of
 from flickerd.config.load import load
 from flickerd.config.schema import Config, Point
 from flickerd.errors import FlickerdError, InputError
-from flickerd.gateways.newest import LastResult, Newest, worst_of
+from flickerd.gateways.newest import EVERY_S, LastResult, Newest, worst_of
 from flickerd.gateways.web.columns import KINDS, ColumnCache
 from flickerd.gateways.web.standing import standing, week_around
 from flickerd.gateways.web.trend import thinned
 from flickerd.measure.intervals.allocation import left_out_for
-from flickerd.records import Flicker, Phase, Plt, Spectrum, parse
+from flickerd.records import RECURRING_KINDS, Flicker, Phase, Plt, Spectrum, parse
 from flickerd.service.publish import query
 from flickerd.store import database, reader
 
 log = structlog.get_logger()
 
-EVENTS_OF_A_KIND = 20
+EVENTS_OF_A_KIND, EVENTS_OF_A_RECURRING_KIND = 20, 3
 _READY_EVERY_S, _GIVE_WAY_S = 30, 0.2
-# These can come with every interval.
-_RECURRING = {"limit": 3, "rapid_change": 3}
-_INTERVAL_S = {"flicker": 600, "plt": 7200}
+_READ_TOPICS = ("flicker", "plt", "event")
 _AT_A_GLANCE = {
     *("phase", "start", "end", "pst", "background", "flags", "cautions"),
     *("emission", "emission_low", "emission_high"),
@@ -124,7 +122,7 @@ class SiteView:
     def trend(self, stream: database.Stream, us: PeriodUs, steps: int, phase: Phase | None) -> Json:
         with self._answering() as db:
             columns = self._columns.read(db, stream, us)
-        return thinned(columns, us, _INTERVAL_S[stream[0]], steps, phase)
+        return thinned(columns, us, EVERY_S[stream[0]], steps, phase)
 
     def events(self, point: Point, us: PeriodUs) -> Json:
         """The count of each kind, and its newest few, so that no kind crowds out another."""
@@ -134,7 +132,8 @@ class SiteView:
             for code in np.unique(rows["kind"]).tolist():
                 kind, of_kind = KINDS[code], rows[rows["kind"] == code]
                 counts[kind] = int(of_kind["count"].sum())
-                shown += of_kind["seq"][-_RECURRING.get(kind, EVENTS_OF_A_KIND) :].tolist()
+                most = EVENTS_OF_A_RECURRING_KIND if kind in RECURRING_KINDS else EVENTS_OF_A_KIND
+                shown += of_kind["seq"][-most:].tolist()
             records = [
                 parse(row.body).model_dump(mode="json")
                 for seq in sorted(shown, reverse=True)
@@ -146,8 +145,8 @@ class SiteView:
         zone = self.zone
         week = week_around(self.now(point.name), zone)
         with self._judging, self._answering() as db:
-            everything, topics = range(database.MAX_SEQ), (*_INTERVAL_S, "event")
-            stored = [database.fingerprint(db, (t, point.name), everything) for t in topics]
+            everything = range(database.MAX_SEQ)
+            stored = [database.fingerprint(db, (t, point.name), everything) for t in _READ_TOPICS]
             inputs = week, zone, point, stored
             if self._standings.get(point.name, [None])[0] != inputs:
                 self._standings[point.name] = inputs, standing(db, point, week, zone)
@@ -162,15 +161,18 @@ class SiteView:
                 for point in self.config.point:
                     self._give_way()
                     self.standing(point)
-                for point in self.config.point if not years_read else ():
-                    us = database.period_us(self.now(point.name) - timedelta(days=366), None)
-                    with reader.opened(self._directory) as db:
-                        for topic in (*_INTERVAL_S, "event"):
-                            self._columns.read(db, (topic, point.name), us, self._give_way)
                 if not years_read:
+                    self._read_years()
                     years_read = True
-                    log.info("the last year is ready")
             stop.wait(_READY_EVERY_S)
+
+    def _read_years(self) -> None:
+        for point in self.config.point:
+            us = database.period_us(self.now(point.name) - timedelta(days=366), None)
+            with reader.opened(self._directory) as db:
+                for topic in _READ_TOPICS:
+                    self._columns.read(db, (topic, point.name), us, self._give_way)
+        log.info("the last year is ready")
 
     @contextmanager
     def _answering(self) -> Iterator[sqlite3.Connection]:

@@ -5,7 +5,7 @@ from collections import Counter
 from datetime import datetime, time, timedelta, tzinfo
 from typing import Any
 
-from flickerd.assess.criteria import Check, JudgedWeek
+from flickerd.assess.criteria import JudgedWeek
 from flickerd.assess.table import PointHistory
 from flickerd.assess.weekly import weeks_of
 from flickerd.config.schema import Point
@@ -46,7 +46,7 @@ def standing(
         {
             **{name: getattr(check, name) for name in ("scope", "term", "percent", "limit")},
             **{name: getattr(check, name) for name in ("phase", "value", "low", "high")},
-            "result": _result(check),
+            "result": None if check.value is None else check.outcome,
             "referenced": check.scope == "own" and each.total("emission_reference") > 0,
             "indicative": check.indicative,
         }
@@ -69,9 +69,3 @@ def _settings(db: sqlite3.Connection, events: database.Stream, week: range) -> l
     if found[1:] and (seq := database.last_holding(db, events, SETTINGS_KIND, range(week.start))):
         found.append(seq)
     return found[:0:-1]
-
-
-def _result(check: Check) -> str | None:
-    if check.value is None:
-        return None
-    return "exceeds" if check.exceeded else "undecided" if check.undecided else "within"

@@ -6,6 +6,7 @@ from flickerd._base.blocks import NS
 from flickerd.records import Flag
 
 INTERVAL_S = 600
+PLT_INTERVALS = 12  # IEC 61000-4-30
 INTERVAL_NS = INTERVAL_S * NS
 # A start or end within a cycle of a tick counts as on it.
 ON_TICK_NS = NS // 50

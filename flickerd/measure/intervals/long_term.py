@@ -5,10 +5,9 @@ from typing import Any
 
 from flickerd._base.blocks import to_datetime, to_ns
 from flickerd.measure.flicker.severity import plt_of
-from flickerd.measure.intervals.calendar import INTERVAL_NS, tick_before
+from flickerd.measure.intervals.calendar import INTERVAL_NS, PLT_INTERVALS, tick_before
 from flickerd.records import Caution, Flag, Flicker, Plt
 
-PLT_INTERVALS = 12  # IEC 61000-4-30
 _WINDOW_NS = PLT_INTERVALS * INTERVAL_NS
 # Every float field of `Plt` is the cubic mean of the `Flicker` field of that name.
 _QUANTITIES = [name for name, field in Plt.model_fields.items() if field.annotation == float | None]

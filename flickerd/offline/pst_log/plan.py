@@ -11,9 +11,9 @@ from flickerd.config.load import load
 from flickerd.config.schema import Config, Limits, Point
 from flickerd.errors import InputError
 from flickerd.measure.flicker.severity import plt_of
-from flickerd.measure.intervals.calendar import INTERVAL_NS, INTERVAL_S
+from flickerd.measure.intervals.calendar import INTERVAL_NS, INTERVAL_S, PLT_INTERVALS
 from flickerd.measure.intervals.events import exceedances
-from flickerd.measure.intervals.long_term import PLT_INTERVALS, LongTerm
+from flickerd.measure.intervals.long_term import LongTerm
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions
 from flickerd.offline.pst_log.intervals import Stamped, when

@@ -11,21 +11,11 @@ from typing import Any, get_args
 from prometheus_client import CollectorRegistry, Metric, MetricsHandler
 
 from flickerd.config.schema import Config
-from flickerd.records import Event, EventKind, Flicker, Plt, Record, State, Status
+from flickerd.records import SEVERITIES, Event, EventKind, Flicker, Plt, Record, State, Status
 from flickerd.service.publish.security import cannot_listen, host_and_port
 
 MAX_CONNECTIONS = 16
 CONNECTION_TIMEOUT_S = 10
-SEVERITIES = (
-    "pst",
-    "tfl",
-    "dfl",
-    "emission",
-    "emission_low",
-    "emission_high",
-    "emission_reference",
-    "background",
-)
 HELP = {
     "state": "1 for the point's present state",
     "warnings": "Warnings in the point's status",
