@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy import signal
 
 from flickerd._base.blocks import Floats, Timebase
 from flickerd.measure.attribution.dfl import EquivalentVoltage
@@ -30,6 +29,9 @@ _REACH = 12
 @cache
 def _correction(log_hz: int, mains_hz: int) -> Floats:
     """Taps that interpolate and undo the averaging: a row for each output between two values."""
+    # It is slow to import, and waveforms have no use for it.
+    from scipy import signal
+
     factor = _PER_CYCLE * mains_hz // log_hz
     hz = np.linspace(0, log_hz / 2, 65)
     gain = 1 / np.sinc(np.minimum(hz / log_hz, _CORRECTED_HZ / mains_hz))

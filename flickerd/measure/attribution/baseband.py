@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import signal
 
 from flickerd._base.blocks import Complexes, Floats
+from flickerd.measure.dsp.design import kaiser_length, kaiser_low_pass
 from flickerd.measure.dsp.fir import Fir
 from flickerd.measure.dsp.iir import LowPass
 from flickerd.measure.flicker.flickermeter import LEVEL_S
@@ -64,9 +64,8 @@ def baseband_step(rate_hz: float, mains_hz: int) -> int:
 
 @cache
 def _low_pass(samples_per_cycle: float) -> Floats:
-    length, beta = signal.kaiserord(_STOPBAND_DB, 2 * (_STOPBAND - BAND) / samples_per_cycle)
-    cutoff = (BAND + _STOPBAND) / samples_per_cycle
-    return np.asarray(signal.firwin(length | 1, cutoff, window=("kaiser", beta)))
+    length = kaiser_length(_STOPBAND_DB, 2 * (_STOPBAND - BAND) / samples_per_cycle)
+    return kaiser_low_pass(length | 1, (BAND + _STOPBAND) / samples_per_cycle, _STOPBAND_DB)
 
 
 class BasebandFilter:
@@ -85,8 +84,9 @@ class BasebandFilter:
     def push(self, v2: Floats, i: Floats, spikes: Floats) -> Baseband | None:
         """Each is (phases, samples); `spikes` may have no rows. None while the filter fills."""
         phases = len(v2)
-        local = np.ascontiguousarray(self._sidebands.push(np.vstack([v2, i]))).view(complex)
-        squares, spikes = np.split(self._squares.push(np.vstack([v2 * v2, spikes])), [phases])
+        local = self._sidebands.push(np.concatenate([v2, i])).astype(float).view(complex)
+        filtered = self._squares.push(np.concatenate([v2 * v2, spikes]))
+        squares, spikes = filtered[:phases], filtered[phases:]
         if not (count := local.shape[1]):
             return None
         centres = self._squares.delay + self._step * np.arange(self._count, self._count + count)
@@ -95,7 +95,8 @@ class BasebandFilter:
         phasors *= unit_phasors(-centres / self._per_cycle)
         if self._level is None:
             values_hz = self._rate_hz / self._step
-            self._level = LowPass(LEVEL_S, values_hz, squares[:, : round(values_hz)].mean(axis=1))
+            opening = squares[:, : round(values_hz)]
+            self._level = LowPass(LEVEL_S, values_hz, opening.mean(axis=1, dtype=float))
         return Baseband(
             phasors.astype(np.complex64),
             squares.astype(np.float32),

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from flickerd._base.blocks import Complexes, Counts, Floats
 from flickerd.measure.attribution.baseband import BAND, Baseband, joined, to_sequences, unit_phasors
 from flickerd.measure.attribution.regression.frames import DEEPEST_SAG, LEAST_VOLTAGE
 from flickerd.measure.attribution.regression.responses import Responses
+from flickerd.measure.dsp.design import high_pass
+from flickerd.measure.dsp.iir import Recursive
 from flickerd.measure.flicker import lamp
 from flickerd.measure.flicker.flickermeter import START_S, Sensation
 from flickerd.measure.flicker.severity import most_values, pst_of
@@ -76,7 +78,7 @@ class Waveforms:
         # Block 3 on the steps between values. Its high-pass outlasts a block, and comes after.
         weighting = lamp.response(hz, mains_hz, settings.lamp_v) * (1 - 1j * lamp.HIGH_PASS_HZ / hz)
         self._weighting = (weighting * in_band / (1 - delay)).astype(np.complex64)
-        self._high_pass = signal.butter(1, lamp.HIGH_PASS_HZ, "highpass", fs=rate_hz)
+        self._high_pass = high_pass(1, lamp.HIGH_PASS_HZ, rate_hz)
         self._runs: list[_Run] = []
         self._open = False
 
@@ -155,7 +157,8 @@ class Waveforms:
         weighted = _from_blocks(_block_spectra(squares) * self._weighting, count) / level
         # Block 1's level lags a supply that returns, and would magnify the load's part.
         weighted[1] *= level / np.maximum(DEEPEST_SAG**2 * run.squares, level)
-        return np.asarray(signal.lfilter(*self._high_pass, weighted))
+        rows = weighted.reshape(-1, count)
+        return Recursive(self._high_pass, np.zeros(len(rows))).push(rows).reshape(weighted.shape)
 
     def _pst(self, weighted: Floats, metered: NDArray[np.bool_]) -> float:
         """Blocks 4 and 5."""

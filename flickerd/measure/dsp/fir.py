@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import signal
 
 from flickerd._base.blocks import Floats
+from flickerd.measure.dsp.design import kaiser_length, kaiser_low_pass
 
-_FRAME, _MOST_OUTPUTS = 32, 8
-_SAMPLES_IN_CACHE = 2**15
+# The columns of one matrix product, for one row of taps and for several; and its rows.
+_COLUMNS, _BANK_COLUMNS, _FRAMES = 16, 8, 12
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90
@@ -30,8 +30,12 @@ class Fir:
     Output k is the dot product of `taps` with the input from sample k × `step` on. Nothing is
     padded, so there is no start-up transient, and it is centred `delay` samples further on. Several
     rows of taps give as many outputs for each k, interleaved. There must be at least `step` taps.
-    Outputs come in multiples of `group`. The work is done as matrix products on frames of the
-    input, which is several times faster than a convolution.
+    Outputs come in multiples of `group`, and in the precision of the input.
+
+    The work is done as matrix products, which is several times faster than a convolution. A frame
+    of input gives a few outputs. Frames overlap, and BLAS takes no rows that do, so one product
+    takes every n-th frame, and n of them make a tile. All products have one shape, and each output
+    has a fixed place in its tile: so rounding does not depend on how the input is cut.
     """
 
     def __init__(self, taps: Floats, step: int = 1, group: int = 1) -> None:
@@ -39,15 +43,18 @@ class Fir:
         self._width, self._length = bank.shape
         self._step, self._group = step, group
         self.delay = (self._length - 1) / 2
-        # A long filter takes longer frames, so that its products are not too narrow to be fast.
-        outputs = max(_FRAME // step, min(self._length // step // 3, _MOST_OUTPUTS), 1)
-        self._frame = outputs * step
-        parts = math.ceil((self._frame - step + self._length) / self._frame)
-        matrix = np.zeros((parts * self._frame, outputs, self._width))
+        outputs = _COLUMNS if self._width == 1 else max(_BANK_COLUMNS // self._width, 1)
+        # From one frame to the next, and what each reaches over.
+        self._hop, self._reach = outputs * step, (outputs - 1) * step + self._length
+        self._products = math.ceil(self._reach / self._hop)
+        self._in_tile = _FRAMES * self._products * outputs
+        matrix = np.zeros((self._reach, outputs, self._width))
         for k in range(outputs):
             matrix[k * step : k * step + self._length, k] = bank.T
-        self._parts = matrix.reshape(parts, self._frame, -1)
+        self._matrix: Floats = matrix.reshape(self._reach, -1)
         self._held: Floats | None = None
+        # How many outputs of the present tile are out.
+        self._given = 0
 
     def outputs_for(self, inputs: int) -> int:
         """How many values of k are out once `inputs` samples are in."""
@@ -55,35 +62,33 @@ class Fir:
         return count - count % self._group
 
     def push(self, samples: Floats) -> Floats:
-        rows, new = samples.shape
-        held = samples[:, :0] if self._held is None else self._held
-        total = held.shape[1] + new
-        frames = total // self._frame + len(self._parts)
-        data = np.empty((rows, frames * self._frame))
-        data[:, : total - new] = held
-        data[:, total - new : total] = samples
-        data[:, total:] = 0
-        count = self.outputs_for(total)
-        self._held = data[:, count * self._step : total].copy()
-        stacked = data.reshape(-1, self._frame)
-        result = np.empty((len(stacked), self._parts.shape[2]))
-        in_cache = max(_SAMPLES_IN_CACHE // self._frame, 1)
-        for first in range(0, len(stacked), in_cache):
-            some = result[first : first + in_cache]
-            np.matmul(stacked[first : first + len(some)], self._parts[0], out=some)
-            for shift in range(1, len(self._parts)):
-                later = stacked[first + shift : first + shift + len(some)]
-                some[: len(later)] += later @ self._parts[shift]
-        return result.reshape(rows, -1)[:, : count * self._width]
+        (rows, new), kind, size = samples.shape, samples.dtype, samples.itemsize
+        if self._held is None:
+            self._held, self._matrix = samples[:, :0], self._matrix.astype(kind)
+        held, given, step = self._held.shape[1], self._given, self._step
+        count, tile = self.outputs_for(held + new), self._in_tile * step
+        tiles, start = -(-(given + count) // self._in_tile), given * step
+        end = start + held + new
+        data = np.empty((rows, max(tiles * tile + self._reach, end)), kind)
+        data[:, :start] = data[:, end:] = 0
+        data[:, start : start + held], data[:, start + held : end] = self._held, samples
+        self._held = data[:, start + count * step : end].copy()
+        self._given = (given + count) % self._in_tile
+
+        products, hop = self._products, self._hop * size
+        strides = data.strides[0], tile * size, hop, products * hop, size
+        frames = np.ndarray((rows, tiles, products, _FRAMES, self._reach), kind, data, 0, strides)
+        result = np.empty((rows, tiles, _FRAMES, products, self._matrix.shape[1]), kind)
+        np.matmul(frames, self._matrix, out=result.swapaxes(2, 3))
+        return result.reshape(rows, -1)[:, given * self._width : (given + count) * self._width]
 
 
 @cache
 def _low_pass(factor: int, stop: float) -> Floats:
     """`stop`, like `PASSBAND`, is a share of the slower side's Nyquist frequency."""
-    length, beta = signal.kaiserord(_STOPBAND_DB, (stop - PASSBAND) / factor)
+    length = kaiser_length(_STOPBAND_DB, (stop - PASSBAND) / factor)
     length = 2 * factor * math.ceil(length / (2 * factor)) + 1
-    cutoff = (PASSBAND + stop) / 2 / factor
-    return np.asarray(signal.firwin(length, cutoff, window=("kaiser", beta)))
+    return kaiser_low_pass(length, (PASSBAND + stop) / 2 / factor, _STOPBAND_DB)
 
 
 class Decimator(Fir):

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from flickerd._base.blocks import Complexes, Counts, Floats
+from flickerd.measure.dsp.design import high_pass
 from flickerd.measure.dsp.fir import Fir
 from flickerd.measure.dsp.iir import Recursive
 
@@ -45,7 +45,7 @@ class PhasorMeter:
         self._count = 0
 
     def push(self, samples: Floats) -> Phasors:
-        local = np.ascontiguousarray(self._filter.push(samples)).view(np.complex128)
+        local = self._filter.push(samples).astype(float).view(complex)
         index = np.arange(self._count, self._count + local.shape[1], dtype=float)
         self._count += local.shape[1]
         centres = self.first_centre + self.hop * index
@@ -70,7 +70,7 @@ class PhaseTracker:
     """
 
     def __init__(self, rate_hz: float, phases: int) -> None:
-        _, poles = signal.butter(2, _NATURAL_HZ, "highpass", fs=rate_hz)
+        poles = high_pass(2, _NATURAL_HZ, rate_hz)[0, 3:]
         # The loop's error is a high-pass of the angle. Fed with steps, it holds no large number.
         self._error = Recursive(np.array([[1, -1, 0, *poles]]), np.zeros(1))
         self._start_count = round(_START_S * rate_hz)

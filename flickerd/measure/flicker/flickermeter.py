@@ -13,9 +13,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from flickerd._base.blocks import Floats
+from flickerd.measure.dsp.design import prewarped
 from flickerd.measure.dsp.fir import Fir
 from flickerd.measure.dsp.iir import LowPass, Recursive
 from flickerd.measure.flicker import lamp
@@ -42,11 +42,11 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     """
     step = round(rate_hz / mains_hz / _PER_CYCLE)
     low_hz = rate_hz / step
-    prewarped_hz = low_hz / math.pi * math.tan(math.pi * lamp.BUTTERWORTH_HZ[mains_hz] / low_hz)
-    zeros, poles, gain = signal.bilinear_zpk(*lamp.weighting_zpk(prewarped_hz, lamp_v), low_hz)
+    corner_hz = prewarped(lamp.BUTTERWORTH_HZ[mains_hz], low_hz)
+    weighting = lamp.weighting_zpk(corner_hz, lamp_v).digital(low_hz)
     # An offset or a second harmonic fluctuates at the mains frequency, so the band reaches it.
     band = np.linspace(0.01, 1.05 * mains_hz, 100)
-    digital = signal.freqz_zpk(zeros, poles, gain, band, fs=low_hz)[1]
+    digital = weighting.at(np.exp(1j * math.tau * band / low_hz))
     wanted = np.abs(lamp.response(band, mains_hz, lamp_v) / digital)
     # The taps are free above the band, but must not lift the carrier's ripple; higher up they
     # must stop whatever would fold into the band.
@@ -60,14 +60,13 @@ def _design(rate_hz: float, mains_hz: int, lamp_v: int) -> tuple[int, Floats, Fl
     half = np.linalg.lstsq(basis * weight[:, None], target * weight)[0]
     taps = np.concatenate([half[:0:-1] / 2, half[:1], half[1:] / 2])
     # The level is taken through the same taps, so their gain at 0 Hz must be exactly 1.
-    return step, taps / taps.sum(), signal.zpk2sos(zeros, poles, gain * taps.sum())
+    return step, taps / taps.sum(), weighting._replace(gain=weighting.gain * taps.sum()).sections()
 
 
 class Weighted(NamedTuple):
-    """Block 3's output, (rows, half cycles, 4), and block 1's level, (rows, half cycles)."""
+    """Block 3's output, (rows, half cycles, 4)."""
 
     values: Floats
-    level: Floats
     # Once only: the values at the end of `START_S`, for block 4 to start from.
     opening: Floats | None = None
 
@@ -93,39 +92,35 @@ class Weighting:
 
     def push(self, squared: Floats) -> Weighted:
         """Takes (rows, samples)."""
-        halves = (self._band_limit.push(squared) + _TINY).reshape(len(squared), -1, _HALF_CYCLE)
+        halves = np.add(self._band_limit.push(squared), _TINY, dtype=float)
+        halves = halves.reshape(len(squared), -1, _HALF_CYCLE)
         if self._filters:
-            return Weighted(*self._weigh(halves, *self._filters))
+            return Weighted(self._weigh(halves, *self._filters))
         self._opening = [halves := np.concatenate([*self._opening, halves], axis=1)]
         if halves.shape[1] < self._start_count:
-            return Weighted(halves[:, :0], halves[:, :0, 0])
+            return Weighted(halves[:, :0])
         opening, rest = np.split(self._opening.pop(), [self._start_count], axis=1)
         self._filters = self._in_steady_state(opening)
         # The carrier's ripple begins abruptly and rings in the weighting filter for half a second.
-        settled = self._weigh(opening, *self._filters)[0][:, -self._start_count // 4 :]
-        return Weighted(*self._weigh(rest, *self._filters), settled)
+        settled = self._weigh(opening, *self._filters)[:, -self._start_count // 4 :]
+        return Weighted(self._weigh(rest, *self._filters), settled)
 
-    def _weigh(self, halves: Floats, slow: LowPass, weighting: Recursive) -> tuple[Floats, Floats]:
+    def _weigh(self, halves: Floats, slow: LowPass, weighting: Recursive) -> Floats:
         # Block 1
-        level = slow.push(self._level_of(halves))
-        relative = self._relative(halves, level[:, :, None])
+        gain = 1 / np.square(slow.push(self._level_of(halves)))
+        relative = halves.reshape(len(halves), -1) * gain.repeat(_HALF_CYCLE, axis=1)
         # Block 3
-        return weighting.push(relative.reshape(len(halves), -1)).reshape(halves.shape), level
+        return weighting.push(relative).reshape(halves.shape)
 
     def _level_of(self, halves: Floats) -> Floats:
-        return np.sqrt(np.maximum(self._mean_of(halves), _TINY))
-
-    def _relative(self, squares: Floats, level: Floats) -> Floats:
-        return squares / level**2
-
-    def _mean_of(self, halves: Floats) -> Floats:
-        return np.reshape(halves.reshape(-1, _HALF_CYCLE) @ self._no_ripple, halves.shape[:2])
+        mean = (halves.reshape(-1, _HALF_CYCLE) @ self._no_ripple).reshape(halves.shape[:2])
+        return np.asarray(np.sqrt(np.maximum(mean, _TINY)))
 
     def _in_steady_state(self, opening: Floats) -> tuple[LowPass, Recursive]:
         window = np.hanning(opening.shape[1])
         window /= window.sum()
         level = self._level_of(opening) @ window
-        steady = self._relative(opening.mean(axis=2) @ window, level)
+        steady = opening.mean(axis=2) @ window / level**2
         return LowPass(LEVEL_S, self._output_hz, level), Recursive(self._sections, steady)
 
 
@@ -169,7 +164,7 @@ class Flickermeter:
         return self.push_squared(np.square(volts))
 
     def push_squared(self, squared: Floats) -> FlickerSignals:
-        weighted, _, opening = self._weighting.push(squared)
+        weighted, opening = self._weighting.push(squared)
         if opening is not None:
             self._sensation = Sensation(self._pinst_hz, self._lamp_v, opening)
         pinst = self._sensation.push(weighted) if self._sensation else weighted[:, :, 0]

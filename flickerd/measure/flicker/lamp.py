@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import signal
 
 from flickerd._base.blocks import Complexes
+from flickerd.measure.dsp.design import Zpk, butterworth
 
 HIGH_PASS_HZ = 0.05
 BUTTERWORTH_ORDER = 6
@@ -36,27 +36,23 @@ LAMPS = {
 }
 
 
-def weighting_zpk(butterworth_hz: float, lamp_v: int) -> tuple[Complexes, Complexes, float]:
+def weighting_zpk(butterworth_hz: float, lamp_v: int) -> Zpk:
     """High-pass × Butterworth × Kω1·s/(s² + 2λs + ω1²) × (1 + s/ω2)/((1 + s/ω3)(1 + s/ω4))."""
     lamp = LAMPS[lamp_v]
     damping, w1, w2, w3, w4 = (math.tau * hz for hz in lamp[1:6])
-    _, butterworth, gain = signal.butter(
-        BUTTERWORTH_ORDER, math.tau * butterworth_hz, analog=True, output="zpk"
-    )
+    low_pass = butterworth(BUTTERWORTH_ORDER, butterworth_hz)
     zeros = np.array([0, 0, -w2], dtype=complex)
     resonance = np.roots([1, 2 * damping, w1**2])
-    poles = np.concatenate([[-math.tau * HIGH_PASS_HZ, -w3, -w4], resonance, butterworth])
-    return zeros, poles.astype(complex), gain * lamp.k * w1 * w3 * w4 / w2
+    poles = np.concatenate([[-math.tau * HIGH_PASS_HZ, -w3, -w4], resonance, low_pass.poles])
+    return Zpk(zeros, poles, low_pass.gain * lamp.k * w1 * w3 * w4 / w2)
 
 
 def response(frequency_hz: ArrayLike, mains_hz: int, lamp_v: int) -> Complexes:
     """Block 3's gain for a fluctuation of the squared voltage."""
-    zeros, poles, gain = weighting_zpk(BUTTERWORTH_HZ[mains_hz], lamp_v)
-    s = 1j * math.tau * np.asarray(frequency_hz, dtype=float)[..., None]
-    return np.asarray(gain * np.prod(s - zeros, axis=-1) / np.prod(s - poles, axis=-1))
+    s = 1j * math.tau * np.asarray(frequency_hz, dtype=float)
+    return weighting_zpk(BUTTERWORTH_HZ[mains_hz], lamp_v).at(s)
 
 
-@cache
 @cache
 def pinst_scale(lamp_v: int) -> float:
     """The factor that makes the reference fluctuation peak at 1, for a carrier of rms 1."""

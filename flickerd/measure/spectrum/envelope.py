@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy import signal
 
 from flickerd._base.blocks import Floats
+from flickerd.measure.dsp.design import kaiser_length, kaiser_low_pass
 from flickerd.measure.dsp.fir import Fir, Sampler
 from flickerd.measure.flicker import lamp
 from flickerd.measure.settings import MeterSettings
@@ -54,9 +54,8 @@ class Demodulator:
 
     def __init__(self, settings: MeterSettings, rate_hz: float) -> None:
         top_hz, stop_hz = TOP_HZ[settings.mains_hz], _STOP_SHARE_OF_MAINS * settings.mains_hz
-        count, beta = signal.kaiserord(_STOP_DB, (stop_hz - top_hz) / (rate_hz / 2))
-        cutoff_hz = (top_hz + stop_hz) / 2
-        self._taps = signal.firwin(count, cutoff_hz, window=("kaiser", beta), fs=rate_hz)
+        length = kaiser_length(_STOP_DB, (stop_hz - top_hz) / (rate_hz / 2))
+        self._taps = kaiser_low_pass(length, (top_hz + stop_hz) / rate_hz, _STOP_DB)
         self._step = int(rate_hz / (1.5 * ENVELOPE_HZ))
         self._stride = rate_hz / self._step / ENVELOPE_HZ
         self._runs = Runs(settings, ENVELOPE_HZ)

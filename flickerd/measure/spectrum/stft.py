@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, signal
+from scipy import fft
 
 from flickerd._base.blocks import Floats
 from flickerd.measure.spectrum.envelope import ENVELOPE_HZ
@@ -69,7 +69,7 @@ def spectra_of(runs: Sequence[Floats], frame_s: float) -> ShortTimeSpectra | Non
     ]
     if not framed:
         return None
-    window = signal.windows.hann(length, sym=False)
+    window = np.hanning(length + 1)[:-1]
     frames = np.concatenate(framed)
     frames /= (frames @ window / window.sum())[:, None]
     amplitude = np.abs(fft.rfft((frames - 1) * window, axis=1)) * 2 / window.sum()
