@@ -1,17 +1,25 @@
 """What a source hands to the meter: counted samples, and how the count maps to UTC."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+# Samples of waveforms may be in single precision. All else is in double.
+Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complex128]
 Counts = NDArray[np.intp]
 
 NS = 10**9
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def side_by_side(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Arrays joined along their last axis, which is time. A single one is not copied."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 def to_datetime(utc_ns: int) -> datetime:

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from numpy.typing import DTypeLike
+
 from flickerd._base.blocks import Floats, Timebase
 from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.flicker.flickermeter import FlickerSignals
@@ -34,12 +36,11 @@ class Measured(NamedTuple):
 
 
 class ChainOutput(NamedTuple):
-    """What one push gave: values, occurrences that have and have not ended, and `cycles`."""
+    """What some pushes gave: values, and the occurrences that have and have not ended."""
 
     measured: Measured | None
     ended: list[Occurrence]
     ongoing: list[Occurrence]
-    records: Sequence[Record] = ()
 
 
 class Chain(ABC):
@@ -51,6 +52,8 @@ class Chain(ABC):
     pinst_hz: float
     # How many samples the results trail by.
     lag = 0
+    # Of the samples that it takes.
+    precision: DTypeLike = float
 
     def __init__(self, settings: MeterSettings) -> None:
         self._settings = settings
@@ -58,8 +61,12 @@ class Chain(ABC):
     @abstractmethod
     def push(
         self, samples: Floats, first: int, timebase: Timebase, topics: frozenset[str]
-    ) -> ChainOutput:
-        """Takes (inputs, samples), of which the first has the count `first`."""
+    ) -> Sequence[Record]:
+        """Takes (inputs, samples), of which the first has the count `first`. Gives `cycles`."""
+
+    @abstractmethod
+    def collect(self, timebase: Timebase, topics: frozenset[str]) -> ChainOutput:
+        """The rest of the work on what has been pushed."""
 
     @abstractmethod
     def restart(self) -> None:
@@ -81,6 +88,10 @@ class Chain(ABC):
     @property
     def warnings(self) -> list[str]:
         return []
+
+    def push_if_calm(self, samples: Floats, first: int, timebase: Timebase) -> bool:
+        """As `push`; or, if the samples hold a disturbance, nothing happens and this is False."""
+        return False
 
     def flush(self, timebase: Timebase) -> list[Occurrence]:
         """Ends those that are ongoing."""

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from flickerd._base.blocks import NS, Block, Floats, Timebase
+from flickerd._base.blocks import NS, Block, Timebase
 from flickerd.measure.chain import Chain
 from flickerd.measure.checks.voltage_events import VoltageEvents
 from flickerd.measure.flicker.flickermeter import START_S
@@ -30,8 +30,9 @@ from flickerd.measure.waveform import WaveformChain
 from flickerd.records import FLAG_OF_EVENT, Event, EventKind, Flag, Plt, Record
 
 STATE_VERSION = 1
-# Work stops at every ten seconds of UTC, which also keeps the arrays in the processor's cache.
+# Work stops at every ten seconds of UTC, unless the samples prove calm.
 _STOP_NS = 10 * NS
+# In one pass, so that the arrays stay in the processor's cache.
 _MOST_SAMPLES = 2**18
 # A dip rings in the filters and upsets the level for minutes. This long after one has been
 # metered, or at the interval's end if that is sooner, the filters start again in steady state.
@@ -54,7 +55,7 @@ class Meter:
             if settings.rms_log
             else WaveformChain(settings, saved.get("impedance"))
         )
-        self._splitter = RunSplitter(round(START_S * settings.rate_hz))
+        self._splitter = RunSplitter(round(START_S * settings.rate_hz), self._chain.precision)
         self._buffer = SampleBuffer()
         self._timebase = Timebase(0, 0, settings.rate_hz)
         self._clock = IntervalClock()
@@ -67,6 +68,8 @@ class Meter:
         self._accounted_ns = 0
         # When the latest disturbance since the filters started ended.
         self._disturbed_ns: int | None = None
+        # How many samples the chain has that it has not been asked to collect.
+        self._uncollected = 0
 
     @property
     def settled(self) -> bool:
@@ -168,21 +171,44 @@ class Meter:
         buffer, lag = self._buffer, self._chain.lag
         buffer.add(piece.samples, piece.first)
         period_ns = NS if "live" in self._topics else _STOP_NS
+        may_be_calm = not self._topics & {"live", "cycles"}
         while True:
             stop_ns = tick_before(self._clock.now_ns, period_ns) + period_ns
             stop_ns = min(stop_ns, self._clock.next_edge_ns)
             cut = self._timebase.sample_at(stop_ns) + lag
             if cut > buffer.end:
                 break
-            self._work(cut)
+            if may_be_calm and (later_ns := self._pass_stops(stop_ns)) is not None:
+                stop_ns = later_ns
+            else:
+                may_be_calm = False
+                self._work(cut)
             self._at_stop(stop_ns)
         # Small blocks come in real time, and are gathered for a second: each pass has a fixed cost.
-        second = self._settings.rate_hz
-        due = piece.samples.shape[1] < 2 * second and len(buffer) >= second
-        if due or "cycles" in self._topics or len(buffer) >= _MOST_SAMPLES:
+        second, waiting = self._settings.rate_hz, len(buffer) + self._uncollected
+        if (piece.samples.shape[1] < 2 * second and waiting >= second) or waiting >= _MOST_SAMPLES:
             self._work(buffer.end)
             if "live" not in self._topics:
                 self._advance(min(self._timebase.utc_ns(buffer.end - lag), stop_ns - 1))
+        elif "cycles" in self._topics:
+            self._feed(buffer.end)
+
+    def _pass_stops(self, stop_ns: int) -> int | None:
+        """Meters as far as a later stop in one pass, and gives its time; unless that is not calm.
+
+        A stop has work to do only after a disturbance, and each pass has a fixed cost.
+        """
+        buffer, lag, first = self._buffer, self._chain.lag, self._buffer.first
+        reach_ns = self._timebase.utc_ns(min(buffer.end, first + _MOST_SAMPLES) - lag - 1)
+        later_ns = min(tick_before(reach_ns, _STOP_NS), self._clock.next_edge_ns)
+        if later_ns <= stop_ns or self._disturbed_ns is not None or self._voltage.disturbed:
+            return None
+        samples = buffer.take(self._timebase.sample_at(later_ns) + lag - first)
+        if not self._chain.push_if_calm(samples, first, self._timebase):
+            buffer.put_back(samples)
+            return None
+        self._collect()
+        return later_ns
 
     def _open_run(self, piece: Piece) -> None:
         start_ns = self._timebase.utc_ns(piece.first)
@@ -196,13 +222,20 @@ class Meter:
 
     def _work(self, end: int) -> None:
         """Meters the buffer up to sample `end`."""
-        while (first := self._buffer.first) < end:
-            self._measure(self._buffer.take(min(end - first, _MOST_SAMPLES)), first)
+        while self._uncollected or self._buffer.first < end:
+            self._feed(min(end, self._buffer.first + _MOST_SAMPLES))
+            self._collect()
 
-    def _measure(self, samples: Floats, first: int) -> None:
-        self._accounted_ns = self._timebase.utc_ns(self._buffer.first)
-        step = self._chain.push(samples, first, self._timebase, self._topics)
-        self._out += step.records
+    def _feed(self, end: int) -> None:
+        """Only as much of that work as `cycles` needs."""
+        if (first := self._buffer.first) < end:
+            samples = self._buffer.take(end - first)
+            self._uncollected += end - first
+            self._out += self._chain.push(samples, first, self._timebase, self._topics)
+
+    def _collect(self) -> None:
+        self._accounted_ns, self._uncollected = self._timebase.utc_ns(self._buffer.first), 0
+        step = self._chain.collect(self._timebase, self._topics)
         self._note(step.ended)
         if measured := step.measured:
             self._accumulator.add(measured, self._settings)

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from flickerd._base.blocks import Floats, Timebase
+from flickerd._base.blocks import Floats, Timebase, side_by_side
 from flickerd.measure.attribution.dfl import EquivalentVoltage
 from flickerd.measure.attribution.impedance import Fixed
 from flickerd.measure.chain import Chain, ChainOutput, Measured
@@ -61,10 +61,19 @@ class RmsChain(Chain):
         self.pinst_hz = pinst_hz(settings.rate_hz * self._factor, settings.mains_hz)
         self._impedance = Fixed(settings)
         self._filters: tuple[Fir, EquivalentVoltage, Flickermeter] | None = None
+        self._pushed: list[Floats] = []
+        self._end = 0
 
     def push(
         self, samples: Floats, first: int, timebase: Timebase, topics: frozenset[str]
-    ) -> ChainOutput:
+    ) -> Sequence[Record]:
+        self._pushed.append(samples)
+        self._end = first + samples.shape[1]
+        return ()
+
+    def collect(self, timebase: Timebase, topics: frozenset[str]) -> ChainOutput:
+        samples, self._pushed = side_by_side(self._pushed), []
+        first = self._end - samples.shape[1]
         values, rows, solved = self.inputs.views(samples), self.metered, True
         rms_v = values["v2_rms"]
         correction, equivalent, flickermeter = self._filters = self._filters or self._start(rms_v)

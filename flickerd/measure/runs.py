@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from flickerd._base.blocks import Block, Floats
+from flickerd._base.blocks import Block, Floats, side_by_side
 
-# No instrument transformer gives this, and its square's square must not overflow.
+# No instrument transformer gives this, and sums of its square stay within single precision.
 _LARGEST = 1e12
 
 
@@ -25,9 +26,9 @@ class Piece:
 class RunSplitter:
     """Finds the runs. One under `shortest` samples cannot start the filters, and counts as gap."""
 
-    def __init__(self, shortest: int) -> None:
+    def __init__(self, shortest: int, precision: DTypeLike) -> None:
         self.reason: str | None = None
-        self._shortest = shortest
+        self._shortest, self._precision = shortest, precision
         self._next: int | None = None
         self._held: list[Floats] = []
         # How many of the latest samples may yet become a run.
@@ -65,7 +66,7 @@ class RunSplitter:
         if not samples.size:
             return
         # The caller may reuse its array, and the meter keeps samples from one push to the next.
-        samples = np.array(samples, dtype=float)
+        samples = np.array(samples, self._precision, order="C")
         if self.flowing:
             yield Piece(samples, first, False, None)
             return
@@ -93,6 +94,11 @@ class SampleBuffer:
         self._parts.append(samples)
         self.first, self.end = first - len(self), first + samples.shape[1]
 
+    def put_back(self, samples: Floats) -> None:
+        """Undoes the last `take`."""
+        self._parts.insert(0, samples)
+        self.first -= samples.shape[1]
+
     def take(self, count: int) -> Floats:
         self.first += count
         taken = []
@@ -102,4 +108,4 @@ class SampleBuffer:
                 self._parts.insert(0, part[:, count:])
             taken.append(part[:, :count])
             count -= taken[-1].shape[1]
-        return taken[0] if len(taken) == 1 else np.concatenate(taken, axis=1)
+        return side_by_side(taken)

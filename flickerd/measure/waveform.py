@@ -1,46 +1,66 @@
 """The signal path for waveforms.
 
 samples → checks, offset
-    └→ working rate → delays → equivalent star → cycles → attribution → power flow ┐
-                                                    └→ squares ────────────────────┴→ flickermeter
+    └→ cycles → attribution → power flow ┐
+          └→ squares ────────────────────┴→ flickermeter
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flickerd._base.blocks import Complexes, Floats, Timebase
+from flickerd._base.blocks import Complexes, Floats, Timebase, side_by_side
 from flickerd.measure.attribution import Attribution
 from flickerd.measure.attribution.dfl import EquivalentVoltage
 from flickerd.measure.attribution.feeder import LineFit
 from flickerd.measure.chain import Chain, ChainOutput, Measured, PhaseFields
+from flickerd.measure.checks.dips import is_within
 from flickerd.measure.checks.screening import Screening
 from flickerd.measure.checks.wiring_watch import WiringWatch
-from flickerd.measure.dsp.cycles import CycleMeter, WholeCycles
-from flickerd.measure.dsp.fir import Aligner, Differentiator, Fir, RateChange
+from flickerd.measure.cutting import CycleCutter, to_working_rate
+from flickerd.measure.dsp.cycles import WholeCycles
 from flickerd.measure.dsp.layout import RowLayout
-from flickerd.measure.dsp.phasors import Phasors, positive_sequence
-from flickerd.measure.dsp.star import to_star
-from flickerd.measure.flicker.flickermeter import Flickermeter, pinst_hz
+from flickerd.measure.dsp.phasors import positive_sequence
+from flickerd.measure.flicker.flickermeter import Flickermeter, FlickerSignals, pinst_hz
 from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.intervals.live import LiveSecond, cycle_records
 from flickerd.measure.settings import ROLES, MeterSettings
 from flickerd.measure.spectrum import SpectrumMeter
 from flickerd.records import Cycles, Flicker, Record, Spectrum
 
-# Squaring doubles the bandwidth, so a slower signal is interpolated first, to 32 samples a cycle.
-_FEWEST_PER_CYCLE = 23.9
-_MOST_PER_CYCLE = 513
 # By how much a whole cycle's values trail the newest sample, at most.
 _CYCLES_BEHIND = 3.5
 _FIELD_OF_SIGNAL = {"v2": "pst", "i": "pst_i", "v1": "pst_v1", "drop": "pst_drop"}
 
 
+class _Metered(NamedTuple):
+    """What one push gave. The fields are as in `Measured`."""
+
+    cycles: WholeCycles
+    per_cycle: dict[str, Floats]
+    solved: bool
+    flicker: FlickerSignals
+
+
+class _Dating(NamedTuple):
+    """Gives the UTC of a place at the working rate."""
+
+    cutter: CycleCutter
+    timebase: Timebase
+
+    def __call__(self, place: float) -> int:
+        return self.timebase.utc_ns(self.cutter.sample_at(place))
+
+
 class WaveformChain(Chain):
     """Meters v2, and any of i and v1. `saved` is what an earlier chain's `save` gave."""
+
+    # Its rounding is 500 times finer than a 16-bit converter's. Cycle values, and the flickermeter
+    # from block 1 on, are in double precision.
+    precision = np.float32
 
     def __init__(self, settings: MeterSettings, saved: Mapping[str, Any] | None) -> None:
         super().__init__(settings)
@@ -54,14 +74,11 @@ class WaveformChain(Chain):
         )
         # For each phase name. The positive sequence stays line to neutral.
         self._ratios = np.where(np.arange(names) < phases, settings.voltage_ratio, 1)[:, None]
-        self._change = _to_working_rate(settings)
-        self._rate_hz = settings.rate_hz / self._change.inputs_each
+        change = to_working_rate(settings)
+        self._rate_hz = settings.rate_hz / change.inputs_each
         self.pinst_hz = pinst_hz(self._rate_hz, settings.mains_hz)
-        self._delay = self._change.delay
-        self._delay += Differentiator.HALF * self._change.inputs_each * settings.has_i
-        if aligner := _aligner(settings, self._rate_hz):
-            self._delay += aligner.delay * self._change.inputs_each
-        self.lag = round(self._delay + _CYCLES_BEHIND * settings.rate_hz / settings.mains_hz)
+        delay = CycleCutter(settings, self._signals, 0, 0).delay
+        self.lag = round(delay + _CYCLES_BEHIND * settings.rate_hz / settings.mains_hz)
 
         if saved and saved.get("wiring", {}) != _wiring(settings):
             saved = None
@@ -74,12 +91,20 @@ class WaveformChain(Chain):
         )
         self._to_inputs = np.full((settings.rows, 1), settings.voltage_ratio)
         self._to_inputs[settings.i] = 1
-        self._filters: _Filters | None = None
+        # Where the grid begins: for samples, and at the working rate for what follows cycles.
+        self._first_sample: int | None = None
+        self._first_cycle: int | None = None
+        self._cutter: CycleCutter | None = None
+        self._meters: _Meters | None = None
+        # What waits for `collect`.
+        self._phasors: list[Complexes] = []
+        self._metered: list[_Metered] = []
+        self._ended: list[Occurrence] = []
         self._second: LiveSecond | None = None
         self._line = LineFit()
         self._attribution = None
         if settings.has_i:
-            filtered = self._change != (1, 1)
+            filtered = change != (1, 1)
             self._attribution = Attribution(settings, self._signals, self._rate_hz, filtered, saved)
         spectra = phases if settings.spectrum_parts else 0
         self._spectra = [SpectrumMeter(settings, self._rate_hz) for _ in range(spectra)]
@@ -90,62 +115,43 @@ class WaveformChain(Chain):
 
     def push(
         self, samples: Floats, first: int, timebase: Timebase, topics: frozenset[str]
-    ) -> ChainOutput:
-        centred, ended = self._screening.push(samples, first, timebase.utc_ns)
-        ended += self._watch.look(samples, first, timebase.utc_ns)
+    ) -> Sequence[Record]:
+        cycles = self._cut(samples, first, timebase)
+        self._meter(samples, first, timebase, cycles)
+        return self._cycle_records(timebase) if cycles and "cycles" in topics else ()
+
+    def push_if_calm(self, samples: Floats, first: int, timebase: Timebase) -> bool:
+        settings = self._settings
+        before = deepcopy((self._screening, self._cutter, self._phasors), {id(settings): settings})
+        cycles = self._cut(samples, first, timebase)
+        self._screening.check(timebase.utc_ns, with_shares=False)
+        to_pct = 100 * settings.voltage_ratio / settings.input_v
+        if (
+            self._screening.calm
+            and cycles
+            and is_within(cycles.refreshed_rms * to_pct, settings.events)
+        ):
+            self._meter(samples, first, timebase, cycles)
+            return True
+        self._screening, self._cutter, self._phasors = before
+        return False
+
+    def collect(self, timebase: Timebase, topics: frozenset[str]) -> ChainOutput:
+        self._screening.check(timebase.utc_ns, with_shares="live" in topics)
+        ended, self._ended = self._screening.take_ended() + self._ended, []
         ongoing = self._screening.clipping.ongoing(timebase.utc_ns)
-        if not centred.size:
-            return ChainOutput(None, ended, ongoing)
-        first += samples.shape[1] - centred.shape[1]
-        filters = self._filters or _Filters(self._settings, self._signals, self._change, first)
-        self._filters = filters
-        cycles, windowed = filters.push(centred)
-
-        def utc_ns(position: float) -> int:
-            """Of a position at the working rate, such as a cycle's edge."""
-            sample = filters.first + self._delay + position * self._change.inputs_each
-            return timebase.utc_ns(sample)
-
-        if self._attribution and "v1" in self._signals:
-            phasors = self._signals.views(windowed.values)
-            self._line.add(*(positive_sequence(phasors[name]) for name in ("v2", "i", "v1", "d")))
-        currents = self._wired[self._settings.i]
-        current_a = cycles.rms[currents] if cycles else np.empty((len(currents), 0))
-        self._watch.add(windowed.values[self._wired] * self._to_inputs, current_a)
-        if cycles is None:
-            return ChainOutput(None, ended, ongoing)
-
-        z_ohm = None
-        if self._attribution:
-            z_ohm, changes = self._attribution.push(cycles, utc_ns)
-            ended += changes
-        edges = cycles.edges
-        values, solved = self._per_cycle(cycles, z_ohm, filters.equivalent)
-        alive = values["v2_rms"][: self._settings.phases] > self._settings.interruption_v
-        timed = alive.any(axis=0)
-        measured = Measured(
-            values,
-            solved,
-            filters.flickermeter.push_squared(self._squares(cycles, values)),
-            dip_rms=cycles.refreshed_rms[self._signals["v2"]] * self._settings.voltage_ratio,
-            dip_ns=lambda half: utc_ns((edges[(half + 1) // 2] + edges[half // 2 + 1]) / 2),
-            timed=int(timed.sum()),
-            span=float(np.diff(edges) @ timed),
-            rate_hz=self._rate_hz * timebase.rate_hz / self._settings.rate_hz,
+        parts, self._metered = self._metered, []
+        if self._phasors:
+            phasors, self._phasors = side_by_side(self._phasors), []
+            if self._attribution and "v1" in self._signals:
+                views = self._signals.views(phasors)
+                self._line.add(*(positive_sequence(views[name]) for name in ("v2", "i", "v1", "d")))
+            rms = side_by_side([part.cycles.rms for part in parts] or [np.empty((len(phasors), 0))])
+            current_a = rms[self._wired[self._settings.i]]
+            self._watch.add(phasors[self._wired] * self._to_inputs, current_a)
+        return ChainOutput(
+            self._measured(parts, timebase, topics) if parts else None, ended, ongoing
         )
-        pinst = self.metered.views(measured.flicker.pinst)
-        self._feed_spectra(cycles, edges[:-1] - filters.origin, pinst)
-        if "live" in topics:
-            self._second = self._second or LiveSecond(self._settings)
-            self._second.add(measured, pinst["pst"])
-        records: list[Cycles] = []
-        if "cycles" in topics:
-            shown = {name: v for name, v in values.items() if solved or name != "equivalent_v"}
-            shown["pinst"] = np.where(alive, filters.pinst_at(edges, pinst["pst"]), np.nan)
-            frequency_hz = np.where(timed, measured.rate_hz / np.diff(edges), np.nan)
-            shown["frequency_hz"] = np.full(values["v2_rms"].shape, frequency_hz)
-            records = cycle_records(self._settings, shown, utc_ns(edges[0]), utc_ns(edges[-1]))
-        return ChainOutput(measured, ended, ongoing, records)
 
     def restart(self) -> None:
         self._restart(0.0)
@@ -200,11 +206,94 @@ class WaveformChain(Chain):
 
     def _restart(self, skipped_s: float) -> None:
         if self._attribution:
-            count = self._filters.count if self._filters else 0
+            count = self._cutter.count if self._cutter else 0
             self._attribution.restart(count / self._settings.rate_hz + skipped_s)
-        self._filters = self._second = None
+        self._cutter = self._meters = self._second = None
         for meter in self._spectra:
             meter.restart()
+
+    def _position(self, sample: int) -> int:
+        """On the grid, which begins with the first sample that was ever pushed."""
+        if self._first_sample is None:
+            self._first_sample = sample
+        return sample - self._first_sample
+
+    def _cut(self, samples: Floats, first: int, timebase: Timebase) -> WholeCycles | None:
+        centred = self._screening.push(samples, first, self._position(first), timebase.utc_ns)
+        if not centred.size:
+            return None
+        if not self._cutter:
+            first += samples.shape[1] - centred.shape[1]
+            self._cutter = CycleCutter(self._settings, self._signals, first, self._position(first))
+        cycles, windowed = self._cutter.push(centred)
+        self._phasors.append(windowed.values)
+        return cycles
+
+    def _meter(
+        self, samples: Floats, first: int, timebase: Timebase, cycles: WholeCycles | None
+    ) -> None:
+        self._ended += self._watch.look(samples, first, self._position(first), timebase.utc_ns)
+        if not (cycles and self._cutter):
+            return
+        if not self._meters:
+            origin = round(cycles.edges[0])
+            if self._first_cycle is None:
+                self._first_cycle = self._cutter.position + origin
+            position = self._cutter.position + origin - self._first_cycle
+            self._meters = _Meters(self._settings, self._rate_hz, origin, position)
+        z_ohm = None
+        if self._attribution:
+            dating = _Dating(self._cutter, timebase)
+            z_ohm, changes = self._attribution.push(cycles, self._meters.position, dating)
+            self._ended += changes
+        values, solved = self._per_cycle(cycles, z_ohm, self._meters.equivalent)
+        flicker = self._meters.push(self._squares(cycles, values))
+        self._metered.append(_Metered(cycles, values, solved, flicker))
+
+    def _measured(
+        self, parts: list[_Metered], timebase: Timebase, topics: frozenset[str]
+    ) -> Measured:
+        assert self._cutter
+        settings, utc_ns = self._settings, _Dating(self._cutter, timebase)
+        cycles, per_cycle, solved, flicker = zip(*parts, strict=True)
+        values = {name: side_by_side([each[name] for each in per_cycle]) for name in per_cycle[0]}
+        edges = side_by_side([*(each.edges[:-1] for each in cycles), cycles[-1].edges[-1:]])
+        timed = (values["v2_rms"][: settings.phases] > settings.interruption_v).any(axis=0)
+        measured = Measured(
+            values,
+            all(solved),
+            FlickerSignals(*map(side_by_side, zip(*flicker, strict=True))),
+            dip_rms=side_by_side([each.refreshed_rms for each in cycles]) * settings.voltage_ratio,
+            dip_ns=lambda half: utc_ns((edges[(half + 1) // 2] + edges[half // 2 + 1]) / 2),
+            timed=int(np.count_nonzero(timed)),
+            span=float((edges[1:] - edges[:-1]) @ timed),
+            rate_hz=self._true_rate_hz(timebase),
+        )
+        if self._spectra:
+            self._feed_spectra(cycles, edges, self.metered.views(measured.flicker.pinst))
+        if "live" in topics:
+            self._second = self._second or LiveSecond(settings)
+            self._second.add(measured, measured.flicker.pinst[self.metered["pst"]])
+        return measured
+
+    def _true_rate_hz(self, timebase: Timebase) -> float:
+        return self._rate_hz * timebase.rate_hz / self._settings.rate_hz
+
+    def _cycle_records(self, timebase: Timebase) -> list[Cycles]:
+        """Of the latest push."""
+        assert self._cutter
+        assert self._meters
+        settings, (cycles, values, solved, _) = self._settings, self._metered[-1]
+        edges, utc_ns = cycles.edges.tolist(), _Dating(self._cutter, timebase)
+        pinst = self._meters.pinst_at(edges)
+        frequency_hz = self._true_rate_hz(timebase) / (cycles.edges[1:] - cycles.edges[:-1])
+        dead = values["v2_rms"][: settings.phases] <= settings.interruption_v
+        if np.count_nonzero(dead):
+            pinst[dead] = frequency_hz[dead.all(axis=0)] = np.nan
+        shown = {name: rows for name, rows in values.items() if solved or name != "equivalent_v"}
+        shown["pinst"] = pinst
+        shown["frequency_hz"] = frequency_hz[None].repeat(len(values["v2_rms"]), axis=0)
+        return cycle_records(settings, shown, utc_ns(edges[0]), utc_ns(edges[-1]))
 
     def _per_cycle(
         self, cycles: WholeCycles, z_ohm: Complexes | None, equivalent: EquivalentVoltage
@@ -235,7 +324,7 @@ class WaveformChain(Chain):
     def _squares(self, cycles: WholeCycles, values: dict[str, Floats]) -> Floats:
         """Block 2 for every metered signal. TFL and DFL hold each cycle's value through it."""
         rows, signals, samples = self.metered, self._signals, cycles.samples
-        squares = np.empty((rows.size, samples.shape[1]))
+        squares = np.empty((rows.size, samples.shape[1]), samples.dtype)
         for name, squared in self._as_wired(cycles.squared).items():
             squares[rows[_FIELD_OF_SIGNAL[name]]] = squared
         if "v1" in signals:
@@ -243,74 +332,48 @@ class WaveformChain(Chain):
             np.square(drop, out=squares[rows["pst_drop"]])
         for field, name in (("tfl", "v2_rms"), ("dfl", "equivalent_v")):
             if field in rows:
-                squares[rows[field]] = np.repeat(values[name] ** 2, cycles.lengths, axis=1)
+                held = np.square(values[name]).astype(samples.dtype)
+                squares[rows[field]] = held.repeat(cycles.lengths, axis=1)
         return squares
 
-    def _feed_spectra(self, cycles: WholeCycles, starts: Floats, pinst: dict[str, Floats]) -> None:
+    def _feed_spectra(
+        self, cycles: Sequence[WholeCycles], edges: Floats, pinst: dict[str, Floats]
+    ) -> None:
+        assert self._meters
+        starts = edges[:-1] - self._meters.origin
+        v2 = side_by_side([each.samples[self._signals["v2"]] for each in cycles]).astype(float)
         for phase, meter in enumerate(self._spectra):
-            v2 = cycles.samples[self._signals["v2"]][phase] * self._settings.voltage_ratio
             by_signal = {
                 name: pinst[f][phase] for name, f in _FIELD_OF_SIGNAL.items() if f in pinst
             }
-            meter.push(v2, starts[starts >= 0.5], by_signal)
+            meter.push(v2[phase] * self._settings.voltage_ratio, starts[starts >= 0.5], by_signal)
 
 
-class _Filters:
-    """Everything that starts afresh with a run, or after a disturbance, at sample `first`."""
+class _Meters:
+    """What starts afresh with a cutter's first whole cycle.
 
-    def __init__(
-        self, settings: MeterSettings, signals: RowLayout, change: RateChange, first: int
-    ) -> None:
-        rate_hz, mains_hz = settings.rate_hz / change.inputs_each, settings.mains_hz
-        self._i, self.first = signals.get("i"), first
-        # The samples pushed; and where the first whole cycle began, at the working rate.
-        self.count = self.origin = 0
-        aligner = _aligner(settings, rate_hz)
-        self._stages: list[Fir | Aligner] = [*change.stages(), *([aligner] if aligner else [])]
-        self._star = to_star(settings) if settings.connection == "delta" else None
-        self._derivative = Differentiator(rate_hz / (math.tau * mains_hz))
-        rows = signals.size - settings.phases * settings.has_i
-        self._undifferentiated = np.empty((rows, 0))
-        phasor_rows = self._i.stop if self._i else settings.phases * (settings.phases > 1)
-        self._cycles = CycleMeter(rate_hz, mains_hz, settings.phases, rows, phasor_rows)
+    That begins at `origin` among the cutter's samples, which is `position` on the grid.
+    """
+
+    def __init__(self, settings: MeterSettings, rate_hz: float, origin: int, position: int) -> None:
+        self.origin, self.position, mains_hz = origin, position, settings.mains_hz
         self.equivalent = EquivalentVoltage(settings.nominal_v, mains_hz, len(settings.phase_names))
-        self.flickermeter = Flickermeter(rate_hz, mains_hz, settings.lamp_v)
-        self._last_pinst = np.full((settings.phases, 1), np.nan)
+        self._flickermeter = Flickermeter(rate_hz, mains_hz, settings.lamp_v, position)
+        # Of v2: what the latest push gave, and the value before that.
+        self._pinst = self._before = np.full((settings.phases, 1), np.nan)
 
-    def push(self, samples: Floats) -> tuple[WholeCycles | None, Phasors]:
-        self.count += samples.shape[1]
-        for stage in self._stages:
-            samples = stage.push(samples)
-        if self._star is not None:
-            samples = self._star @ samples
-        if self._i:
-            samples = self._with_derivative(samples)
-        cycles, windowed = self._cycles.push(samples)
-        if cycles and not self.origin:
-            self.origin = round(cycles.edges[0])
-        return cycles, windowed
+    def push(self, squares: Floats) -> FlickerSignals:
+        flicker = self._flickermeter.push_squared(squares)
+        if self._pinst.size:
+            self._before = self._pinst[:, -1:]
+        self._pinst = flicker.pinst[: len(self._before)]
+        return flicker
 
-    def pinst_at(self, edges: Floats, pinst: Floats) -> Floats:
+    def pinst_at(self, edges: list[float]) -> Floats:
         """For each of the latest cycles, the newest Pinst that was out when it ended."""
-        out = [self.flickermeter.outputs_for(round(edge) - self.origin) for edge in edges.tolist()]
-        pinst = np.hstack([self._last_pinst, pinst])
-        self._last_pinst = pinst[:, -1:]
-        return pinst[:, np.array(out[1:]) - out[0]]
-
-    def _with_derivative(self, samples: Floats) -> Floats:
-        held = self._undifferentiated.shape[1]
-        derivative = self._derivative.push(samples[self._i])
-        count, rows, half = derivative.shape[1], len(samples), Differentiator.HALF
-        joined = np.empty((rows + len(derivative), held + samples.shape[1]))
-        joined[:rows, :held], joined[:rows, held:] = self._undifferentiated, samples
-        joined[rows:, half : half + count] = derivative
-        self._undifferentiated = joined[:rows, count:].copy()
-        return joined[:, half : half + count]
-
-
-def _aligner(settings: MeterSettings, rate_hz: float) -> Aligner | None:
-    late = [delay_us * rate_hz / 1e6 for delay_us in settings.delays_us]
-    return Aligner(late) if any(late) else None
+        first, *ends = (self._flickermeter.outputs_for(round(e) - self.origin) for e in edges)
+        pinst = np.concatenate([self._before, self._pinst], axis=1)
+        return pinst.take([end - first for end in ends], axis=1)
 
 
 def _wiring(settings: MeterSettings) -> dict[str, Any]:
@@ -320,10 +383,3 @@ def _wiring(settings: MeterSettings) -> dict[str, Any]:
     return wiring | (
         {"delta": settings.row_names[: settings.i.stop]} if settings.three_wire else {}
     )
-
-
-def _to_working_rate(settings: MeterSettings) -> RateChange:
-    per_cycle = settings.rate_hz / settings.mains_hz
-    down = max(settings.oversample, math.ceil(per_cycle / _MOST_PER_CYCLE))
-    enough = per_cycle / down >= _FEWEST_PER_CYCLE
-    return RateChange(down, 1 if enough else math.ceil(31.9 * down / per_cycle))

@@ -133,6 +133,7 @@ def _measure(
     # Here, so that a wrong option or file is refused before scipy is imported.
     from flickerd.measure.meter import Meter
 
+    keep_freed_memory()
     files, settle_s = series.files, max(series.jobs[0].settings.settle_s, _START_S)
     enough_s = settle_s + 2 * _SHORTEST_S
     channels = list(dict.fromkeys(k for job in series.jobs for k in job.channels))
@@ -192,11 +193,21 @@ def _measure(
         )
 
 
+def keep_freed_memory() -> None:
+    """Has glibc keep each pass's arrays for the next, which would otherwise fault every page in.
+
+    It keeps up to twice the largest block that it has had to unmap, if that is under 32 MiB.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 def _rows_of(job: Job, block: Block, channels: list[int]) -> Block:
     samples = block.samples
     if list(job.channels) != channels:
         samples = samples[[channels.index(k) for k in job.channels]]
-    return replace(block, samples=samples if (job.factors == 1).all() else samples * job.factors)
+    if (job.factors != 1).any():
+        samples = samples * job.factors.astype(samples.dtype)
+    return replace(block, samples=samples)
 
 
 def _possible(block: Block, job: Job, file: Recording) -> Block:

@@ -54,7 +54,7 @@ def inspect(
         present = np.abs(samples) < MAX_VALUE
         values = samples if present.all() else np.where(present, samples, 0)
         rows += samples.shape[1]
-        squares += np.einsum("ij,ij->i", values, values)
+        squares += np.einsum("ij,ij->i", values, values, dtype=float)
         counts += present.sum(axis=1)
     warnings = [doubt for doubt in (file.rate_doubt, file.date_doubt) if doubt]
     warnings = [doubt[0].upper() + doubt[1:] for doubt in warnings] + file.warnings

@@ -69,29 +69,35 @@ def _low_pass(samples_per_cycle: float) -> Floats:
 
 
 class BasebandFilter:
-    """Demodulates one run, whose first sample stands at `start_s`."""
+    """Demodulates one run, whose first sample stands at `start_s`, and `position` on the grid."""
 
-    def __init__(self, rate_hz: float, mains_hz: int, start_s: float) -> None:
+    def __init__(self, rate_hz: float, mains_hz: int, start_s: float, position: int) -> None:
         self._step, self._per_cycle = baseband_step(rate_hz, mains_hz), rate_hz / mains_hz
-        self._rate_hz, self._start_s = rate_hz, start_s
+        skip = -position % self._step
+        self._rate_hz, self._start_s = rate_hz, start_s + skip / rate_hz
+        # That of the first value, in values.
+        self.position = (position + skip) // self._step
         taps = _low_pass(self._per_cycle)
         angle = math.tau * (np.arange(len(taps)) - len(taps) // 2) / self._per_cycle
         carrier = math.sqrt(2) * np.array([np.cos(angle), -np.sin(angle)])
-        self._sidebands, self._squares = Fir(taps * carrier, self._step), Fir(taps, self._step)
+        self._sidebands, self._squares, self._spikes = (
+            Fir(each, self._step, skip=skip) for each in (taps * carrier, taps, taps)
+        )
+        self.delay_s = self._squares.delay / rate_hz
         self._level: LowPass | None = None
         self._count = 0
 
-    def push(self, v2: Floats, i: Floats, spikes: Floats) -> Baseband | None:
-        """Each is (phases, samples); `spikes` may have no rows. None while the filter fills."""
+    def push(self, v2: Floats, i: Floats) -> Baseband | None:
+        """Each is (phases, samples). None while the filter fills. There are no `spikes` yet."""
         phases = len(v2)
         local = self._sidebands.push(np.concatenate([v2, i])).astype(float).view(complex)
-        filtered = self._squares.push(np.concatenate([v2 * v2, spikes]))
-        squares, spikes = filtered[:phases], filtered[phases:]
+        squares = self._squares.push(v2 * v2)
         if not (count := local.shape[1]):
             return None
         centres = self._squares.delay + self._step * np.arange(self._count, self._count + count)
         self._count += count
-        phasors = to_sequences(phases) @ local.reshape(2, phases, count)
+        phasors = local.reshape(2, phases, count)
+        phasors = to_sequences(phases) @ phasors if phases > 1 else phasors
         phasors *= unit_phasors(-centres / self._per_cycle)
         if self._level is None:
             values_hz = self._rate_hz / self._step
@@ -101,6 +107,10 @@ class BasebandFilter:
             phasors.astype(np.complex64),
             squares.astype(np.float32),
             self._level.push(squares).astype(np.float32),
-            spikes.astype(np.float32),
+            np.empty((0, count), np.float32),
             self._start_s + centres / self._rate_hz,
         )
+
+    def of_spikes(self, spikes: Floats) -> NDArray[np.float32]:
+        """`Baseband.spikes`, for the same samples as the last push."""
+        return self._spikes.push(spikes).astype(np.float32)

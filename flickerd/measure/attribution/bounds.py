@@ -78,9 +78,13 @@ def widen(record: Flicker, *, downward: bool) -> None:
 
 
 def aliasing(v: Floats) -> float:
-    """The share of (phases, samples) above 0.45 of their rate, where a filter leaves nothing."""
-    spectrum = (np.abs(fft.rfft(v * np.hanning(v.shape[1]))) ** 2).sum(axis=0)
-    return math.sqrt(spectrum[round(0.9 * len(spectrum)) :].sum() / (spectrum.sum() + 1e-300))
+    """The mean share of (stretches, phases, samples) above 0.45 of their rate.
+
+    A filter leaves nothing there.
+    """
+    spectra = (np.abs(fft.rfft(v * np.hanning(v.shape[2]))) ** 2).sum(axis=1)
+    high = spectra[:, round(0.9 * spectra.shape[1]) :].sum(axis=1)
+    return float(np.sqrt(high / (spectra.sum(axis=1) + 1e-300)).mean())
 
 
 def powers(

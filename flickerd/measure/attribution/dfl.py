@@ -1,5 +1,7 @@
 """The two-bus power flow behind DFL: the voltage that this load alone would leave on its bus."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -30,28 +32,28 @@ class EquivalentVoltage:
 
     def __init__(self, source_v: float, mains_hz: int, rows: int) -> None:
         self._source_v = source_v
-        self._faded = LowPass(_FADE_S, mains_hz, np.zeros(rows))
-        self._impedance_steps = np.zeros((rows, 1))
+        # A low-pass of the steps, times `_owed`, is what is left of them to fade in.
+        self._fading = LowPass(_FADE_S, mains_hz, np.zeros(rows))
+        self._owed = 1 / math.expm1(1 / (_FADE_S * mains_hz))
         self._z_ohm: complex | None = None
         self._last_v = np.full((rows, 1), source_v)
 
     def push(self, z_ohm: Complexes, s_va: Complexes) -> tuple[Floats, bool]:
         """The voltages, and whether each had a solution. An unknown impedance is NaN."""
-        known = np.where(np.isnan(z_ohm), 0, z_ohm)
-        before = np.concatenate([known[:1] if self._z_ohm is None else [self._z_ohm], known[:-1]])
-        self._z_ohm = known[-1]
+        unknown = np.isnan(z_ohm)
+        known = np.where(unknown, 0, z_ohm) if (is_unknown := unknown.any()) else z_ohm
+        last_ohm, self._z_ohm = known[0] if self._z_ohm is None else self._z_ohm, known[-1]
         voltage = terminal_voltage(self._source_v, known, s_va)
-        solved = np.isfinite(voltage)
-        steps = np.zeros_like(voltage)
-        moved = np.flatnonzero(known != before)
-        if moved.size:
+        steps = np.zeros(voltage.shape)
+        if (known != last_ohm).any():
+            before = np.append(last_ohm, known[:-1])
+            moved = np.flatnonzero(known != before)
             unmoved = terminal_voltage(self._source_v, before[moved], s_va[:, moved])
             steps[:, moved] = np.nan_to_num(np.log(voltage[:, moved] / unmoved))
-        total = self._impedance_steps + np.cumsum(steps, axis=1)
-        self._impedance_steps = total[:, -1:]
-        voltage *= np.exp(self._faded.push(total) - total)
-        if not solved.all():
+        solved = np.isfinite(voltage)
+        voltage *= np.exp(-self._owed * self._fading.push(steps))
+        if not (is_solved := solved.all()):
             latest = np.maximum.accumulate(solved * np.arange(1, len(z_ohm) + 1), axis=1)
             voltage = np.take_along_axis(np.hstack([self._last_v, voltage]), latest, axis=1)
         self._last_v = voltage[:, -1:]
-        return voltage, bool(solved.all() and np.isfinite(z_ohm).all())
+        return voltage, bool(is_solved and not is_unknown)

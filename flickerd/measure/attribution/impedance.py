@@ -78,13 +78,13 @@ class Estimator:
     def restart(self) -> None:
         """What comes next does not join what came before."""
 
-    def update(self, cycles: Complexes, edges_s: Floats) -> Complexes:
+    def update(self, v2: Complexes, i: Complexes, edges_s: Floats) -> Complexes:
         """The impedance in force for each cycle, NaN while there is none.
 
-        `cycles` is (v and i, cycles): single-phase or positive-sequence phasors.
+        The phasors `v2` and `i` are (phases, cycles).
         """
         self._now_s = float(edges_s[-1])
-        return self.held(cycles.shape[1])
+        return self.held(v2.shape[1])
 
     def held(self, cycles: int) -> Complexes:
         return np.full(cycles, self._z_or_nan)

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from flickerd._base.blocks import Complexes, Counts, Floats
+from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution import bounds
-from flickerd.measure.attribution.baseband import BasebandFilter, baseband_step
+from flickerd.measure.attribution.baseband import Baseband, baseband_step
 from flickerd.measure.attribution.emission import Filters, Split, Waveforms
 from flickerd.measure.attribution.impedance import Change, Estimator, Fixed, Regression
 from flickerd.measure.attribution.regression.fit import POSITIVE, ZERO
 from flickerd.measure.attribution.regression.frames import distortion
 from flickerd.measure.attribution.regression.learner import Learner, NetworkState
 from flickerd.measure.attribution.regression.responses import combined, own_voltage
-from flickerd.measure.attribution.spikes import Spikes
+from flickerd.measure.attribution.stream import REVIEW_S, Stream, Stretch, new_spikes
 from flickerd.measure.attribution.threshold import Threshold
 from flickerd.measure.dsp.cycles import WholeCycles
 from flickerd.measure.dsp.layout import RowLayout
-from flickerd.measure.dsp.phasors import positive_sequence
 from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, is_fast
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.events import Occurrence
@@ -35,8 +34,6 @@ _METHODS: dict[str, type[Estimator]] = {
 _SETTLED_PCT = 10.0
 # A Pst far under any that is measured, and far over rounding errors.
 _FAINT = 1e-5
-# Cycles are gathered for this long, and then worked on together.
-_REVIEW_S = 10
 _ALIASING_SAMPLES = 512
 
 
@@ -62,63 +59,56 @@ class Attribution:
         self._scales = list(settings.scales[: settings.i.stop]) if settings.scales else None
         if saved and saved.get("scales", self._scales) == self._scales:
             self._estimator.restore(saved)
-        self._step = baseband_step(rate_hz, settings.mains_hz)
-        self._values_hz = rate_hz / self._step
+        self._values_hz = rate_hz / baseband_step(rate_hz, settings.mains_hz)
         self._learner = Learner(settings, self._values_hz, self._estimator.measurement)
         # Only samples that come unfiltered from the card can hold aliases, or part of a spike.
         self._unfiltered = not filtered
-        self._waveforms = Waveforms(settings, self._values_hz, self._new_spikes().lag)
-        self._run: tuple[BasebandFilter, list[Spikes], float] | None = None
-        # Samples, the current's rms and the lengths of the cycles that wait for the next review.
-        self._waiting: list[tuple[Floats, Floats, Counts]] = []
-        self._cycles_to_review = _REVIEW_S * settings.mains_hz
+        spike_lag = new_spikes(rate_hz, settings.mains_hz).lag
+        self._waveforms = Waveforms(settings, self._values_hz, spike_lag)
+        self._stream: Stream | None = None
         self._start_s = self._now_s = 0.0
-        self._utc_ns: Callable[[float], int] = round
+        # Dates a sample of the latest push, and when the run of that push began.
+        self._dating: tuple[Callable[[float], int], float] = round, 0.0
         # The open interval: whether the impedance changed in it, and whether it began settled.
         self._changed = self._began_settled = False
         self._has_flowed = False
         self._untold: list[Occurrence] = []
-        self._aliasing: deque[float] = deque(maxlen=round(INTERVAL_S / _REVIEW_S))
+        # The last samples of v2 in each of the latest stretches.
+        self._tails: deque[Floats] = deque(maxlen=round(INTERVAL_S / REVIEW_S))
 
     def restart(self, after_s: float) -> None:
         """What comes next joins nothing, and begins `after_s` later than the last start did."""
         self._work()
-        self._run = None
+        self._stream = None
         self._start_s += after_s
-        for part in (self._waveforms, self._learner, self._estimator):
-            part.restart()
+        self._waveforms.restart()
+        self._estimator.restart()
         self._estimator.age_to(self._start_s)
         self._began_settled &= self._estimator.settled
 
     def push(
-        self, cycles: WholeCycles, utc_ns: Callable[[float], int]
+        self, cycles: WholeCycles, position: int, utc_ns: Callable[[float], int]
     ) -> tuple[Complexes, list[Occurrence]]:
         """The impedance in force for each cycle, NaN while there is none; and any changes found.
 
-        `utc_ns` dates a position in samples since the last start.
+        The first cycle since the last start is at `position` on the grid, and `utc_ns` dates a
+        sample counted from that start.
         """
-        start_s, rate_hz, signals = self._start_s, self._rate_hz, self._signals
-        self._utc_ns = lambda seconds: utc_ns((seconds - start_s) * rate_hz)
-        if self._run is None:
-            first_s = start_s + round(cycles.edges[0]) / rate_hz
-            spikes = [self._new_spikes() for _ in range(self._settings.phases * self._unfiltered)]
-            self._run = BasebandFilter(rate_hz, self._settings.mains_hz, first_s), spikes, first_s
-        phasors = np.array([positive_sequence(cycles.phasors[signals[n]]) for n in ("v2", "i")])
-        edges_s, columns = start_s + cycles.edges / rate_hz, np.r_[0, np.cumsum(cycles.lengths)]
-        z_ohm, first = np.empty(len(cycles.lengths), complex), 0
-        while first < len(z_ohm):
-            end = min(first + self._cycles_to_review, len(z_ohm))
-            some, self._now_s = slice(first, end), float(edges_s[end])
-            z_ohm[some] = self._estimator.update(phasors[:, some], edges_s[first : end + 1])
-            samples = cycles.samples[:, columns[first] : columns[end]]
-            self._waiting.append((samples, cycles.rms[signals["i"], some], cycles.lengths[some]))
-            self._cycles_to_review -= end - first
-            if not self._cycles_to_review:
-                self._cycles_to_review = _REVIEW_S * self._settings.mains_hz
-                self._work()
-                self._take(self._learner.review(self._now_s))
+        self._dating, count = (utc_ns, self._start_s), len(cycles.lengths)
+        stream = self._stream = self._stream or self._open(round(cycles.edges[0]), position)
+        if not (ends := stream.push(cycles)):
+            return self._estimate(cycles, 0, count), self._take_untold()
+        stretches, baseband = stream.take([count - end for end in ends])
+        self._learner.add(baseband)
+        z_ohm, first = [], 0
+        for end, stretch in zip(ends, stretches, strict=True):
+            z_ohm.append(self._estimate(cycles, first, end))
+            self._learn(stream, stretch, self._now_s - stream.filter.delay_s)
+            self._take(self._learner.review(self._now_s))
             first = end
-        return z_ohm, self._take_untold()
+        self._keep(stream, baseband)
+        z_ohm += [self._estimate(cycles, first, count)] if first < count else []
+        return np.concatenate(z_ohm), self._take_untold()
 
     def conclude(self, flicker: list[Flicker]) -> list[Occurrence]:
         """Ends an interval, and fills in its records: one for each phase name, or none."""
@@ -160,29 +150,48 @@ class Attribution:
         saved = self._estimator.save()
         return saved and {**saved, "scales": self._scales}
 
-    def _new_spikes(self) -> Spikes:
-        return Spikes(self._rate_hz / self._settings.mains_hz, self._step)
+    def _open(self, origin: int, position: int) -> Stream:
+        rate_hz, unfiltered = self._rate_hz, self._unfiltered
+        start_s = self._start_s + origin / rate_hz
+        stream = Stream(
+            self._settings, self._signals, rate_hz, unfiltered, origin, start_s, position
+        )
+        self._learner.begin(stream.filter.position)
+        return stream
+
+    def _estimate(self, cycles: WholeCycles, first: int, end: int) -> Complexes:
+        """The impedance in force for each of these cycles."""
+        v2, i = (cycles.phasors[self._signals[name], first:end] for name in ("v2", "i"))
+        edges_s = self._start_s + cycles.edges[first : end + 1] / self._rate_hz
+        self._now_s = float(edges_s[-1])
+        return self._estimator.update(v2, i, edges_s)
 
     def _work(self) -> None:
-        if not (self._waiting and self._run):
-            return
-        samples, i_rms, lengths = (np.hstack(part) for part in zip(*self._waiting, strict=True))
-        self._waiting = []
-        (baseband_filter, finders, first_s), rows = self._run, self._signals.views(samples)
-        spikes = np.empty((len(finders), samples.shape[1]))
-        for phase, finder in enumerate(finders):
-            vid = [rows[name][phase] for name in ("v2", "i", "d")]
-            spikes[phase] = finder.push(vid, i_rms[phase], self._estimator.z_ohm, lengths)
-        if self._unfiltered and samples.shape[1] >= _ALIASING_SAMPLES:
-            self._aliasing.append(bounds.aliasing(rows["v2"][:, -_ALIASING_SAMPLES:]))
-        if baseband := baseband_filter.push(rows["v2"], rows["i"], spikes):
-            self._waveforms.add(baseband, first_s)
-            self._learner.add(baseband, distortion(rows["i"], rows["d"]))
+        """On the cycles since the last review."""
+        if stream := self._stream:
+            stretches, baseband = stream.take([0])
+            self._learner.add(baseband)
+            for stretch in stretches:
+                self._learn(stream, stretch, math.inf)
+            self._keep(stream, baseband)
+
+    def _learn(self, stream: Stream, stretch: Stretch, until_s: float) -> None:
+        stream.find_spikes(stretch, self._estimator.z_ohm)
+        if self._unfiltered and stretch.v2.shape[1] >= _ALIASING_SAMPLES:
+            self._tails.append(stretch.v2[:, -_ALIASING_SAMPLES:].astype(float))
+        self._learner.admit(until_s, distortion(stretch.i, stretch.d))
+
+    def _keep(self, stream: Stream, baseband: Baseband | None) -> None:
+        if baseband := stream.with_spikes(baseband):
+            self._waveforms.add(baseband, stream.start_s)
 
     def _take(self, changes: list[Change]) -> None:
         if self._estimator.adopt(self._learner.measurement) and changes:
-            self._changed = True
-            self._untold += [change.occurrence(self._utc_ns) for change in changes]
+            self._changed, (utc_ns, start_s) = True, self._dating
+            self._untold += [
+                change.occurrence(lambda seconds: utc_ns((seconds - start_s) * self._rate_hz))
+                for change in changes
+            ]
 
     def _take_untold(self) -> list[Occurrence]:
         untold, self._untold = self._untold, []
@@ -206,7 +215,7 @@ class Attribution:
             )
         learner = self._learner
         powers = bounds.powers(networks, learner.responses, learner.step_gain) if learnt else []
-        aliasing = float(np.mean(self._aliasing or [0]))
+        aliasing = bounds.aliasing(np.array(self._tails)) if self._tails else 0.0
         for phase, (record, part) in enumerate(zip(flicker, given, strict=False)):
             if (pst := record.pst) is None:
                 continue

@@ -56,9 +56,9 @@ class Spikes:
     ) -> Floats:
         """What the spikes add to e². `i_rms` and `lengths` have a value for each cycle."""
         count, delay, half = len(vid[0]), self.delay, self._half
-        samples = np.concatenate([self._held, vid], axis=1)
+        samples = np.concatenate([self._held, vid], axis=1, dtype=vid[0].dtype)
         self._held = samples[:, count:].copy()
-        added = np.zeros(count)
+        added = np.zeros(count, samples.dtype)
         if z_ohm is None:
             return added
 
@@ -72,7 +72,8 @@ class Spikes:
             after = after + self._fraction * (bend[2 * half - 1 : -1] - after)
         kink = np.minimum(np.abs(middle + before), np.abs(middle + after))
         smooth = kink[:-2] + 2 * kink[1:-1] + kink[2:]
-        large = smooth[_APART:-_APART] > np.repeat(4 * _LEAST_KINK * i_rms, lengths)
+        least = (4 * _LEAST_KINK * i_rms).astype(smooth.dtype)
+        large = smooth[_APART:-_APART] > least.repeat(lengths)
         if not large.any():
             return added
         peak = smooth == ndimage.maximum_filter1d(smooth, 2 * _APART + 1)

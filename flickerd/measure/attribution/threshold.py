@@ -10,6 +10,7 @@ import numpy as np
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.impedance import Estimator
 from flickerd.measure.attribution.regression.frames import LEAST_VOLTAGE
+from flickerd.measure.dsp.phasors import positive_sequence
 from flickerd.measure.settings import MeterSettings
 
 _HISTORY = 16  # cycles before a step, from which the frequency is taken
@@ -41,10 +42,10 @@ class Threshold(Estimator):
         self._cycles = np.empty((2, 0), dtype=complex)
         self._middles_s = np.empty(0)
 
-    def update(self, cycles: Complexes, edges_s: Floats) -> Complexes:
-        z_ohm = super().update(cycles, edges_s)
+    def update(self, v2: Complexes, i: Complexes, edges_s: Floats) -> Complexes:
+        z_ohm = super().update(v2, i, edges_s)
         old = self._cycles.shape[1]
-        cycles = self._cycles = np.hstack([self._cycles, cycles])
+        cycles = self._cycles = np.hstack([self._cycles, [*map(positive_sequence, (v2, i))]])
         middles_s = (edges_s[1:] + edges_s[:-1]) / 2
         self._middles_s = np.concatenate([self._middles_s, middles_s])
 

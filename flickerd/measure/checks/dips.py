@@ -29,6 +29,11 @@ class _Excursion:
         )
 
 
+def is_within(percent: Floats, limits: Events) -> bool:
+    """Whether no dip or swell can begin in these values."""
+    return bool(limits.dip_pct <= percent.min() and percent.max() <= limits.swell_pct)
+
+
 class Disturbances:
     """Finds dips, swells and interruptions.
 
@@ -43,9 +48,7 @@ class Disturbances:
         self, percent: Floats, utc_ns: Callable[[int], int], limits: Events
     ) -> list[Occurrence]:
         """Those that have ended. `percent` is (phases, values), and `utc_ns` dates a column."""
-        if not percent.size or (
-            not self._open and limits.dip_pct <= percent.min() and percent.max() <= limits.swell_pct
-        ):
+        if not percent.size or (not self._open and is_within(percent, limits)):
             return []
         highest = percent.max(axis=0)
         dips = self._scan(False, percent.min(axis=0), highest, utc_ns, limits)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from flickerd._base.blocks import Floats
 from flickerd.measure.checks import splice_test
 from flickerd.measure.checks.splice_test import CLEAR_SHIFT_RAD, FRAMES_AROUND, Miss, wrap
+from flickerd.measure.dsp.fir import Fir
 from flickerd.measure.dsp.phasors import sine_fit
 from flickerd.measure.settings import MeterSettings
 
@@ -34,31 +35,39 @@ _KINK = 1.3
 
 
 class MissedSamples:
-    """Finds losses, each within about four cycles, and counts their samples from its own first."""
+    """Finds losses, each within about four cycles, and counts their samples from its own first.
 
-    def __init__(self, settings: MeterSettings) -> None:
+    That one is at `position` on the grid.
+    """
+
+    def __init__(self, settings: MeterSettings, position: int = 0) -> None:
         rows = range(settings.rows)
         self._order = [*rows[settings.v2], *rows[settings.v1], *rows[settings.i]]
         self._voltages = settings.rows - len(rows[settings.i])
         self._step_rad = 2 * math.pi * settings.mains_hz / settings.rate_hz
         self._size = round(settings.rate_hz / settings.mains_hz)
-        self._fit = sine_fit(self._size, self._step_rad)
+        self._fit = Fir(sine_fit(self._size, self._step_rad).T, self._size)
         self._is_fast = self._step_rad < splice_test.LARGEST_SMALL_STEP_RAD
         self._alive_v = _ALIVE * math.sqrt(2) * settings.input_v
         # The newest samples, voltages first. The rest are per frame; a phasor's row is a voltage.
         self._samples = np.empty((settings.rows, 0))
         self._phasors = np.empty((self._voltages, 0), np.complex128)
         self._sharpest = np.empty((self._voltages, 0))
-        self._count = self._frames = 0
+        # Frames begin on the grid, and `_count` is counted from the first.
+        self._skipped = -position % self._size
+        self._count, self._frames = -self._skipped, 0
         self._next_frame = _BLIND_FRAMES
         self._last_miss = 0
         self._over = [0] * len(MARGINS)
         self._compared = 0
 
-    def push(self, samples: Floats, derivative_s: float) -> list[Miss]:
-        """Takes (rows, samples). `derivative_s` is the margin of the derivative test."""
+    def push(self, samples: Floats, derivative_s: float, with_shares: bool = True) -> list[Miss]:
+        """Takes (rows, samples). `derivative_s` is the margin of the derivative test.
+
+        They count toward `take_shares` only if `with_shares`.
+        """
         kept = self._samples.shape[1]
-        joined = np.empty((len(self._order), kept + samples.shape[1]))
+        joined = np.empty((len(self._order), kept + samples.shape[1]), samples.dtype)
         joined[:, :kept] = self._samples
         for row, source in enumerate(self._order):
             joined[row, kept:] = samples[source]
@@ -68,7 +77,7 @@ class MissedSamples:
         new_frames = (self._count - 1) // self._size - self._frames
         if new_frames <= 0:
             return []
-        self._measure_frames(new_frames)
+        self._measure_frames(new_frames, with_shares)
         suspects = self._suspects(derivative_s)
         misses = [miss for frame in suspects if (miss := self._examine(frame, derivative_s))]
         self._samples = joined[:, -(2 * FRAMES_AROUND + 2) * self._size :].copy()
@@ -85,28 +94,28 @@ class MissedSamples:
     def _column(self, frame: int) -> int:
         return frame * self._size - (self._count - self._samples.shape[1])
 
-    def _measure_frames(self, count: int) -> None:
+    def _measure_frames(self, count: int, with_shares: bool) -> None:
         start = self._column(self._frames)
         volts = self._samples[: self._voltages, start : start + count * self._size + 1]
         shape = (self._voltages, count, self._size)
-        phasors = (volts[:, :-1].reshape(shape) @ self._fit).view(np.complex128)[..., 0]
+        phasors = self._fit.push(volts[:, :-1]).astype(float).view(complex)
         self._phasors = np.concatenate([self._phasors, phasors], axis=1)
         self._frames += count
 
+        if not (self._is_fast or with_shares):
+            return
         steps = (volts[:, 1:] - volts[:, :-1]).reshape(shape)
         if self._is_fast:
             bends = steps[..., 1:] - steps[..., :-1]
             sharpest = np.abs(bends, out=bends).max(axis=2)
             self._sharpest = np.concatenate([self._sharpest, sharpest], axis=1)
-        np.abs(steps, out=steps)
-        amplitude = np.abs(phasors)
-        alive = amplitude > self._alive_v
-        steps *= (alive / (np.maximum(amplitude, self._alive_v) * self._step_rad))[..., None]
-        self._compared += int(np.count_nonzero(alive)) * self._size
-        # Single precision halves the cost of seven comparisons; the cap keeps it finite.
-        ratios = np.minimum(steps, 2, out=steps).astype(np.float32)
-        for index, margin in enumerate(MARGINS):
-            self._over[index] += int(np.count_nonzero(ratios > margin))
+        if with_shares:
+            amplitude = np.abs(phasors)
+            alive = amplitude > self._alive_v
+            ratios = np.abs(steps[alive]) / (amplitude[alive] * self._step_rad)[:, None]
+            self._compared += ratios.size
+            for index, margin in enumerate(MARGINS):
+                self._over[index] += int(np.count_nonzero(ratios > margin))
 
     def _suspects(self, derivative_s: float) -> list[int]:
         """The frames, newly surrounded by enough others, in which a loss may lie."""
@@ -150,7 +159,7 @@ class MissedSamples:
         start = self._column(frame - FRAMES_AROUND)
         samples = self._samples[:, start : self._column(frame + FRAMES_AROUND + 1)]
         baseline = splice_test.Baseline.of(history, self._size, self._step_rad, self._alive_v)
-        if (miss := splice_test.find(samples, baseline, derivative_s)) is None:
+        if (miss := splice_test.find(samples.astype(float), baseline, derivative_s)) is None:
             return None
         self._last_miss = (frame - FRAMES_AROUND) * self._size + miss.sample
-        return miss._replace(sample=self._last_miss)
+        return miss._replace(sample=self._skipped + self._last_miss)

@@ -1,6 +1,6 @@
 """Takes the offset out of the raw samples, and checks them for clipping and lost samples."""
 
-from flickerd._base.blocks import Floats
+from flickerd._base.blocks import Floats, side_by_side
 from flickerd.measure.checks.clipping import Clipping, Dating
 from flickerd.measure.checks.lost_samples import MissedSamples
 from flickerd.measure.dsp.offset import Offset
@@ -19,6 +19,8 @@ class Screening:
         self._offset = Offset(settings.rate_hz)
         self._missed: MissedSamples | None = None
         self._first = 0
+        self._unchecked: list[Floats] = []
+        self._ended: list[Occurrence] = []
 
     @property
     def warnings(self) -> list[str]:
@@ -39,14 +41,30 @@ class Screening:
     def take_shares(self) -> dict[str, float] | None:
         return self._missed.take_shares() if self._missed else None
 
-    def push(self, samples: Floats, first: int, utc_ns: Dating) -> tuple[Floats, list[Occurrence]]:
-        """As `Offset.push`, and what has ended. The first of the samples has the count `first`."""
+    def push(self, samples: Floats, first: int, position: int, utc_ns: Dating) -> Floats:
+        """As `Offset.push`. The first sample has the count `first`, and `position` on the grid."""
         if self._missed is None:
-            self._missed, self._first = MissedSamples(self.settings), first
-            self._offset = Offset(self.settings.rate_hz)
-        centred = self._offset.push(samples)
-        found = [
+            self._missed, self._first = MissedSamples(self.settings, position), first
+            self._offset = Offset(self.settings.rate_hz, position)
+        self._unchecked.append(centred := self._offset.push(samples))
+        self._ended += self.clipping.push(samples, first, utc_ns)
+        return centred
+
+    def check(self, utc_ns: Dating, with_shares: bool) -> None:
+        """Looks for losses in what has been pushed, for `take_ended` to give."""
+        if not (self._missed and self._unchecked):
+            return
+        centred, self._unchecked = side_by_side(self._unchecked), []
+        misses = self._missed.push(centred, self.settings.events.derivative_s, with_shares)
+        self._ended[:0] = [
             missed_samples(utc_ns(self._first + miss.sample), miss.test, miss.samples)
-            for miss in self._missed.push(centred, self.settings.events.derivative_s)
+            for miss in misses
         ]
-        return centred, found + self.clipping.push(samples, first, utc_ns)
+
+    def take_ended(self) -> list[Occurrence]:
+        ended, self._ended = self._ended, []
+        return ended
+
+    @property
+    def calm(self) -> bool:
+        return not (self._ended or self.clipping.ongoing(round))

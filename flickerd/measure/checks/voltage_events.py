@@ -45,6 +45,11 @@ class VoltageEvents:
         self._held = [each for each in self._held if each.end_ns > limit_ns]
         return self._real(ready)
 
+    @property
+    def disturbed(self) -> bool:
+        """Whether a dip, swell or interruption has yet to be given."""
+        return any(each.kind != EventKind.RAPID_CHANGE for each in self._held + self.ongoing())
+
     def ongoing(self) -> list[Occurrence]:
         """The dips, swells and interruptions that have not ended."""
         return self._disturbances.ongoing()

@@ -57,8 +57,13 @@ class WiringWatch:
         """The next samples open a run."""
         self._look_at, self._look = None, []
 
-    def look(self, samples: Floats, first: int, utc_ns: Callable[[float], int]) -> list[Occurrence]:
-        """Takes a block's rows. A problem must show twice, so that a passing fault is not one."""
+    def look(
+        self, samples: Floats, first: int, position: int, utc_ns: Callable[[float], int]
+    ) -> list[Occurrence]:
+        """Takes rows whose first sample has the count `first`, and `position` on the grid.
+
+        A problem must show twice, so that a passing fault is not one.
+        """
         settings, found, after = self.settings, [], first + samples.shape[1]
         start = first if self._look_at is None else self._look_at
         while start < after:
@@ -66,7 +71,7 @@ class WiringWatch:
             self._look.append(samples[:, max(start - first, 0) : end - first])
             if end > after:
                 break
-            window, self._look, known = np.hstack(self._look), [], self.warnings
+            window, self._look, known = np.hstack(self._look, dtype=float), [], self.warnings
             reading = survey(window, settings)
             levels = list(level_problems(reading, settings))
             angles = angle_problems(reading, settings) if reading.frequency_hz else []
@@ -76,7 +81,8 @@ class WiringWatch:
             # An outage has an event of its own.
             if window[settings.v2].std(axis=1).max() >= settings.interruption_v:
                 found += _news(self._of_levels + self._of_angles, known, utc_ns(end))
-            start += round((_LOOK_AGAIN_S if self._suspected else _LOOK_EVERY_S) * settings.rate_hz)
+            period = round((_LOOK_AGAIN_S if self._suspected else _LOOK_EVERY_S) * settings.rate_hz)
+            start = end + (first - position - end) % period
         self._look_at = start
         return found
 

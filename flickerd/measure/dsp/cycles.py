@@ -10,9 +10,9 @@ from flickerd.measure.dsp.phasors import PhaseTracker, PhasorMeter, Phasors
 
 # A sum up to a fractional sample is the running sum, interpolated through six points. These are
 # the weights of the five samples around the edge, as polynomials in the fraction.
-_NEAR = np.arange(-2, 3)
+_NEAR = np.arange(-2, 3)[:, None]
 _RUNNING_SUM = np.tri(6, 5, -1) - np.tri(6, 5, -1)[2]
-_EDGE_WEIGHTS = np.linalg.solve(np.vander(np.arange(-2.0, 4), increasing=True), _RUNNING_SUM)
+_EDGE_WEIGHTS = np.linalg.solve(np.vander(np.arange(-2.0, 4), increasing=True), _RUNNING_SUM).T
 _MARGIN = 4.3  # samples needed beyond an edge; not whole, so that an exact signal gives no tie
 
 
@@ -28,7 +28,7 @@ class WholeCycles:
     # How many columns of `samples` belong to each cycle.
     lengths: Counts
     rms: Floats
-    # Urms(1/2) of IEC 61000-4-30: the rms of the cycle that ends at each half cycle.
+    # Urms(1/2) of IEC 61000-4-30: the voltage's rms in the cycle that ends at each half cycle.
     refreshed_rms: Floats
     phasors: Complexes
 
@@ -43,10 +43,10 @@ class CycleMeter:
         self, rate_hz: float, mains_hz: int, phases: int, rms_rows: int, phasor_rows: int
     ) -> None:
         self._phasor_meter = PhasorMeter(rate_hz / mains_hz)
-        self._hop = self._phasor_meter.hop
-        self._tracker = PhaseTracker(rate_hz / self._hop, phases)
+        self.hop = self._phasor_meter.hop
+        self._tracker = PhaseTracker(rate_hz / self.hop, phases)
         self._phases, self._rms_rows, self._phasor_rows = phases, rms_rows, phasor_rows
-        self._ramp = np.arange(self._hop, dtype=np.float32) / self._hop
+        self._ramp = (math.tau / self.hop * np.arange(self.hop)).astype(np.float32)
         # `_turns` is the time base at every hop of `_samples`, from sample `_first` on.
         self._first = self._phasor_meter.first_centre
         self._unwanted = self._first
@@ -65,59 +65,65 @@ class CycleMeter:
         self._carrier = carrier[len(angle) :]
         kept = samples[:, self._unwanted :]
         self._unwanted -= samples.shape[1] - kept.shape[1]
-        self._samples = kept if self._samples is None else np.hstack([self._samples, kept])
+        held = kept[:, :0] if self._samples is None else self._samples
+        self._samples = np.concatenate([held, kept], axis=1)
         return self._whole_cycles(self._samples), phasors
 
     def _whole_cycles(self, samples: Floats) -> WholeCycles | None:
-        turns, hop = self._turns, self._hop
+        turns, hop = self._turns, self.hop
         if len(turns) < 2:
             return None
-        nodes = np.arange(0.0, len(turns) * hop, hop)
-        earliest, latest = np.interp([_MARGIN, nodes[-1] - _MARGIN], nodes, turns)
-        first = math.ceil(earliest) if self._next_cycle is None else self._next_cycle
-        last = math.floor(latest)
+        first = self._next_cycle
+        if first is None:
+            first = math.ceil(turns[0] + (turns[1] - turns[0]) * _MARGIN / hop)
+        last = math.floor(turns[-1] - (turns[-1] - turns[-2]) * _MARGIN / hop)
         if last <= first:
             return None
-        halves = np.interp(np.arange(2 * first, 2 * last + 1) / 2, turns, nodes)
+        nodes = np.arange(0.0, len(turns) * hop, hop)
+        halves = np.interp(np.arange(first, last + 0.25, 0.5), turns, nodes)
 
         rms_rows, phasor_rows = self._rms_rows, self._phasor_rows
         count = (len(turns) - 1) * hop
-        products = np.empty((rms_rows + 2 * phasor_rows, count))
+        products = np.empty((rms_rows + 2 * phasor_rows, count), samples.dtype)
         np.square(samples[:rms_rows, :count], out=products[:rms_rows])
         if phasor_rows:
             sine, cosine = self._references(turns)
             np.multiply(samples[:phasor_rows, :count], sine, out=products[rms_rows::2])
             np.multiply(samples[:phasor_rows, :count], cosine, out=products[rms_rows + 1 :: 2])
-        sums, widths = _integrate(products, halves), np.diff(halves)
+        sums, widths = _integrate(products, halves), halves[1:] - halves[:-1]
         means = (sums[:, ::2] + sums[:, 1::2]) / (widths[::2] + widths[1::2])
+        phasors = np.empty((phasor_rows, last - first), complex)
+        phasors.real, phasors.imag = means[rms_rows::2], means[rms_rows + 1 :: 2]
+        phasors *= math.sqrt(2)
 
         bounds = np.rint(halves[::2]).astype(np.intp)
+        columns = slice(int(bounds[0]), int(bounds[-1]))
         cycles = WholeCycles(
-            samples=samples[:, bounds[0] : bounds[-1]],
-            squared=products[:rms_rows, bounds[0] : bounds[-1]],
+            samples=samples[:, columns],
+            squared=products[:rms_rows, columns],
             edges=halves[::2] + self._first,
-            lengths=np.diff(bounds),
+            lengths=bounds[1:] - bounds[:-1],
             rms=np.sqrt(np.maximum(means[:rms_rows], 0)),
-            refreshed_rms=self._refreshed_rms(sums[:rms_rows], widths),
-            phasors=math.sqrt(2) * (means[rms_rows::2] + 1j * means[rms_rows + 1 :: 2]),
+            refreshed_rms=self._refreshed_rms(sums[: self._phases], widths),
+            phasors=phasors,
         )
-        used = int((halves[-1] - _MARGIN) // hop)
+        used = int((float(halves[-1]) - _MARGIN) // hop)
         self._next_cycle, self._turns = last, turns[used:]
         self._first += used * hop
         self._samples = samples[:, used * hop :].copy()
         return cycles
 
     def _references(self, turns: Floats) -> tuple[Floats, Floats]:
-        """Sine and cosine of the time base. Single precision is ten times faster, and enough."""
-        start = (math.tau * (turns[:-1] % 1)).astype(np.float32)
-        advance = (math.tau * np.diff(turns)).astype(np.float32)
-        angle = (start[:, None] + advance[:, None] * self._ramp).reshape(-1)
-        return np.sin(angle).astype(float), np.cos(angle).astype(float)
+        """Sine and cosine of the time base."""
+        start = (math.tau * (turns - np.rint(turns))).astype(np.float32)
+        advance = (turns[1:] - turns[:-1]).astype(np.float32)
+        angle = (start[:-1, None] + advance[:, None] * self._ramp).reshape(-1)
+        return np.sin(angle), np.cos(angle)
 
     def _refreshed_rms(self, sums: Floats, widths: Floats) -> Floats:
         last_sum, last_width = self._last_half or (sums[:, 1:2], widths[1:2])
         self._last_half = sums[:, -1:], widths[-1:]
-        total = sums + np.hstack([last_sum, sums[:, :-1]])
+        total = sums + np.concatenate([last_sum, sums[:, :-1]], axis=1)
         total /= widths + np.concatenate([last_width, widths[:-1]])
         return np.asarray(np.sqrt(np.maximum(total, 0)))
 
@@ -126,7 +132,12 @@ def _integrate(values: Floats, edges: Floats) -> Floats:
     """Each row's sum between consecutive fractional edges. Sample k lasts from k to k + 1."""
     fraction, whole = np.modf(edges)
     index = whole.astype(np.intp)
-    weights = np.vander(fraction, len(_EDGE_WEIGHTS), increasing=True) @ _EDGE_WEIGHTS
-    beyond = np.einsum("ren,en->re", values.take(index[:, None] + _NEAR, axis=1), weights)
+    powers = np.empty((6, len(edges)))
+    powers[0], powers[1] = 1, fraction
+    np.multiply(powers[:2], fraction * fraction, out=powers[2:4])
+    np.multiply(powers[2:4], powers[2], out=powers[4:])
+    near = values.take(index + _NEAR, axis=1, mode="clip")
+    near *= (_EDGE_WEIGHTS @ powers).astype(values.dtype)
+    beyond = np.add.reduce(near, axis=1)
     between = np.add.reduceat(values, index, axis=1)[:, :-1]
-    return np.asarray(between + beyond[:, 1:] - beyond[:, :-1])
+    return np.asarray(np.add(between, beyond[:, 1:] - beyond[:, :-1], dtype=float))

@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from flickerd._base.blocks import Floats
 from flickerd.measure.dsp.design import kaiser_length, kaiser_low_pass
 
-# The columns of one matrix product, for one row of taps and for several; and its rows.
-_COLUMNS, _BANK_COLUMNS, _FRAMES = 16, 8, 12
+# The shape of one matrix product. A filter of over `_LONG` taps has twice the columns.
+_FRAMES, _COLUMNS, _LONG = 12, 8, 256
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90
@@ -30,7 +30,8 @@ class Fir:
     Output k is the dot product of `taps` with the input from sample k × `step` on. Nothing is
     padded, so there is no start-up transient, and it is centred `delay` samples further on. Several
     rows of taps give as many outputs for each k, interleaved. There must be at least `step` taps.
-    Outputs come in multiples of `group`, and in the precision of the input.
+    Outputs come in multiples of `group`, and in the precision of the input. The first `skip`
+    samples are passed over, and not counted.
 
     The work is done as matrix products, which is several times faster than a convolution. A frame
     of input gives a few outputs. Frames overlap, and BLAS takes no rows that do, so one product
@@ -38,12 +39,12 @@ class Fir:
     has a fixed place in its tile: so rounding does not depend on how the input is cut.
     """
 
-    def __init__(self, taps: Floats, step: int = 1, group: int = 1) -> None:
+    def __init__(self, taps: Floats, step: int = 1, group: int = 1, skip: int = 0) -> None:
         bank = np.atleast_2d(taps)
         self._width, self._length = bank.shape
-        self._step, self._group = step, group
+        self._step, self._group, self._skip = step, group, skip
         self.delay = (self._length - 1) / 2
-        outputs = _COLUMNS if self._width == 1 else max(_BANK_COLUMNS // self._width, 1)
+        outputs = max(_COLUMNS * (1 + (self._length > _LONG)) // self._width, 1)
         # From one frame to the next, and what each reaches over.
         self._hop, self._reach = outputs * step, (outputs - 1) * step + self._length
         self._products = math.ceil(self._reach / self._hop)
@@ -62,6 +63,8 @@ class Fir:
         return count - count % self._group
 
     def push(self, samples: Floats) -> Floats:
+        if self._skip:
+            samples, self._skip = samples[:, self._skip :], max(self._skip - samples.shape[1], 0)
         (rows, new), kind, size = samples.shape, samples.dtype, samples.itemsize
         if self._held is None:
             self._held, self._matrix = samples[:, :0], self._matrix.astype(kind)

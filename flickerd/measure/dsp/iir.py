@@ -1,8 +1,4 @@
-"""Streaming recursive filters, as matrix products on blocks of the input.
-
-Everything is a row vector: the inputs and the state, times a matrix, give the outputs and the next
-state. The precision is double, as poles lie within a thousandth of 1.
-"""
+"""Streaming recursive filters. The precision is double, as poles lie within a thousandth of 1."""
 
 import math
 from functools import lru_cache
@@ -12,10 +8,16 @@ import numpy as np
 from flickerd._base.blocks import Floats
 
 _BLOCK = 64
+# In time constants.
+_LONGEST_SUM = 100
+_MOST_IN_SUM = 4096
 
 
 class Recursive:
-    """Second-order sections along each row, in steady state for the inputs `steady`."""
+    """Second-order sections along each row, in steady state for the inputs `steady`.
+
+    A block of inputs and the state, as one row, times a matrix give the outputs and the next state.
+    """
 
     def __init__(self, sections: Floats, steady: Floats) -> None:
         self._key = sections.tobytes()
@@ -27,8 +29,9 @@ class Recursive:
         if count <= _BLOCK:
             return self._short(values)
         whole, result = count - count % _BLOCK, np.empty(values.shape)
-        result[:, :whole] = self._blocks(values[:, :whole])
-        result[:, whole:] = self._short(values[:, whole:])
+        self._blocks(*(each[:, :whole].reshape(len(each), -1, _BLOCK) for each in (values, result)))
+        if whole < count:
+            result[:, whole:] = self._short(values[:, whole:])
         return result
 
     def _short(self, values: Floats) -> Floats:
@@ -37,34 +40,61 @@ class Recursive:
         self._state = both[:, count:]
         return both[:, :count]
 
-    def _blocks(self, values: Floats) -> Floats:
+    def _blocks(self, blocks: Floats, out: Floats) -> None:
+        """Both are (rows, blocks, values)."""
         (rows, order), matrix = self._state.shape, _matrix(self._key, _BLOCK)
-        # Each block of each row, in order of time, and the state that it begins in.
-        both = np.empty((values.shape[1] // _BLOCK, rows, _BLOCK + order))
-        both[..., :_BLOCK] = values.reshape(rows, -1, _BLOCK).swapaxes(0, 1)
-        both = both.reshape(-1, _BLOCK + order)
-        states = np.concatenate([self._state, both[:, :_BLOCK] @ matrix[:_BLOCK, _BLOCK:]])
+        # Before each block and after the last. At first, only what the block before adds to it.
+        states = np.empty((blocks.shape[1] + 1, rows, order))
+        states[0] = self._state
+        np.matmul(blocks, matrix[:_BLOCK, _BLOCK:], out=states[1:].swapaxes(0, 1))
         # A prefix scan: each round doubles the number of earlier blocks that a state takes in.
-        keep, back = matrix[_BLOCK:, _BLOCK:], rows
-        while back < len(states) and keep.any():
-            states[back:] += states[:-back] @ keep
-            keep, back = _flushed(keep @ keep), 2 * back
-        both[:, _BLOCK:], self._state = states[:-rows], states[-rows:].copy()
-        outputs = both @ matrix[:, :_BLOCK]
-        return np.reshape(outputs.reshape(-1, rows, _BLOCK).swapaxes(0, 1), values.shape)
+        flat = states.reshape(-1, order)
+        for round_, keep in enumerate(_decays(self._key)[: blocks.shape[1].bit_length()]):
+            flat[rows << round_ :] += flat[: -rows << round_] @ keep
+        self._state = states[-1].copy()
+        np.matmul(blocks, matrix[:_BLOCK, :_BLOCK], out=out)
+        out += states[:-1].swapaxes(0, 1) @ matrix[_BLOCK:, :_BLOCK]
 
 
-class LowPass(Recursive):
-    """A first-order low-pass along each row."""
+class LowPass:
+    """A first-order low-pass along each row, in steady state for the inputs `steady`.
+
+    It is a running sum of the inputs, each made to grow by as much as its successors will decay.
+    """
 
     def __init__(self, time_constant_s: float, rate_hz: float, steady: Floats) -> None:
-        keep = math.exp(-1 / (time_constant_s * rate_hz))
-        super().__init__(np.array([[1 - keep, 0, 0, 1, -keep, 0]]), steady)
+        self._time_constant, self._last = time_constant_s * rate_hz, np.array(steady, float)
+
+    def push(self, values: Floats) -> Floats:
+        grow, decay = _ramps(self._time_constant)
+        result = np.empty(values.shape)
+        for first in range(0, values.shape[1], len(grow)):
+            part = result[:, first : first + len(grow)]
+            np.multiply(values[:, first : first + len(grow)], grow[: part.shape[1]], out=part)
+            part[:, 0] += self._last
+            np.add.accumulate(part, axis=1, out=part)
+            part *= decay[: part.shape[1]]
+            self._last = part[:, -1].copy()
+        return result
 
 
-def _flushed(matrix: Floats) -> Floats:
-    """Without what has died away, which would sink into slow subnormal numbers."""
-    return np.where(np.abs(matrix) < 1e-60, 0, matrix)
+@lru_cache(maxsize=16)
+def _ramps(time_constant: float) -> tuple[Floats, Floats]:
+    count = min(math.ceil(_LONGEST_SUM * time_constant), _MOST_IN_SUM)
+    decay = np.exp(-np.arange(1, count + 1) / time_constant)
+    return -math.expm1(-1 / time_constant) / decay, decay
+
+
+@lru_cache(maxsize=16)
+def _decays(key: bytes) -> list[Floats]:
+    """What is left of the state after 1, 2, 4 ... blocks, until nothing is."""
+    keep, decays = _matrix(key, _BLOCK)[_BLOCK:, _BLOCK:], []
+    while keep.any() and len(decays) < 32:
+        decays.append(keep)
+        keep = keep @ keep
+        # Subnormal numbers are slow.
+        keep[np.abs(keep) < 1e-60] = 0
+    return decays
 
 
 @lru_cache(maxsize=16)

@@ -20,8 +20,7 @@ class Phasors:
     """Rms phasors against a carrier at the nominal frequency, so they turn as the mains drifts."""
 
     values: Complexes
-    # The sample on which each is centred, and the carrier's phase there in turns.
-    centres: Floats
+    # The carrier's phase, in turns, at the sample on which each is centred.
     carrier: Floats
 
 
@@ -42,15 +41,20 @@ class PhasorMeter:
         angle = math.tau * (np.arange(len(window)) - self.first_centre) / samples_per_cycle
         window *= math.sqrt(2) / window.sum()
         self._filter = Fir(np.array([window * np.cos(angle), -window * np.sin(angle)]), self.hop)
-        self._count = 0
+        self._next_centre = self.first_centre
+        # Against the carrier, if that has the same phase at every centre.
+        self._back = np.exp(-1j * math.tau * self.first_centre / samples_per_cycle)
 
     def push(self, samples: Floats) -> Phasors:
         local = self._filter.push(samples).astype(float).view(complex)
-        index = np.arange(self._count, self._count + local.shape[1], dtype=float)
-        self._count += local.shape[1]
-        centres = self.first_centre + self.hop * index
-        carrier = centres * self._turns_per_sample
-        return Phasors(local * np.exp(-1j * math.tau * (carrier % 1)), centres, carrier)
+        first = self._next_centre
+        self._next_centre += self.hop * local.shape[1]
+        carrier = np.arange(first, self._next_centre, self.hop) * self._turns_per_sample
+        if self._turns_per_sample * self.hop != 1:
+            local *= np.exp(-1j * math.tau * (carrier % 1))
+        else:
+            local *= self._back
+        return Phasors(local, carrier)
 
 
 _A = np.exp(1j * math.tau / 3)
@@ -88,10 +92,10 @@ class PhaseTracker:
             self._start(phasors[:, : self._start_count])
         if not phasors.size:
             return np.empty(0)
-        angles = np.angle(phasors) / math.tau
+        angles = np.arctan2(phasors.imag, phasors.real) / math.tau
         steps = angles - np.concatenate([self._last_angle, angles[:, :-1]], axis=1)
         wraps = np.rint(steps)
-        angles -= wraps.cumsum(axis=1)
+        angles -= np.add.accumulate(wraps, axis=1)
         steps -= wraps
         self._last_angle = angles[:, -1:]
         angle, step = angles[0], steps[0]

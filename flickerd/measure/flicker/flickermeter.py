@@ -74,21 +74,23 @@ class Weighted(NamedTuple):
 class Weighting:
     """Blocks 1 to 3, from the squares on. The rate must give 24 samples a cycle or more."""
 
-    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int) -> None:
+    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int, position: int) -> None:
         step, taps, self._sections = _design(rate_hz, mains_hz, lamp_v)
         self._output_hz = pinst_hz(rate_hz, mains_hz)
         # Four samples are not always half a cycle. These weights still take the ripple out.
         ripple = math.tau * 2 * mains_hz * step / rate_hz
         outer, inner = math.cos(ripple / 2), -math.cos(3 * ripple / 2)
         self._no_ripple = np.array([outer, inner, inner, outer]) / (2 * (outer + inner))
-        self._band_limit = Fir(taps, step, group=_HALF_CYCLE)
+        self._skipped = -position % (step * _HALF_CYCLE)
+        self._band_limit = Fir(taps, step, _HALF_CYCLE, self._skipped)
         self._start_count = round(START_S * self._output_hz)
         self._opening: list[Floats] = []
         self._filters: tuple[LowPass, Recursive] | None = None
 
     def outputs_for(self, inputs: int) -> int:
         """How many half cycles are out once `inputs` samples are in."""
-        return max(self._band_limit.outputs_for(inputs) // _HALF_CYCLE - self._start_count, 0)
+        halves = self._band_limit.outputs_for(inputs - self._skipped) // _HALF_CYCLE
+        return max(halves - self._start_count, 0)
 
     def push(self, squared: Floats) -> Weighted:
         """Takes (rows, samples)."""
@@ -151,11 +153,11 @@ class FlickerSignals(NamedTuple):
 
 
 class Flickermeter:
-    """Blocks 1 to 4, on each row of (rows, samples)."""
+    """Blocks 1 to 4, on each row of (rows, samples) that begin at `position` on the grid."""
 
-    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int) -> None:
+    def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int, position: int = 0) -> None:
         self._pinst_hz, self._lamp_v = pinst_hz(rate_hz, mains_hz), lamp_v
-        self._weighting = Weighting(rate_hz, mains_hz, lamp_v)
+        self._weighting = Weighting(rate_hz, mains_hz, lamp_v, position)
         self._sensation: Sensation | None = None
         self.outputs_for = self._weighting.outputs_for
 

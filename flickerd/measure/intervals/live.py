@@ -1,5 +1,6 @@
 """The `cycles` and `live` records, which are only made while someone wants them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,22 @@ def cycle_records(
 ) -> list[Cycles]:
     """One for each phase name. Each of `values` is (phase names or phases, cycles)."""
     start, end = to_datetime(start_ns), to_datetime(end_ns)
+    listed = {name: [_known(row) for row in rows.tolist()] for name, rows in values.items()}
     return [
         Cycles(
             point=settings.point,
             phase=phase,
             start=start,
             end=end,
-            **{name: _listed(rows[index]) for name, rows in values.items() if index < len(rows)},
+            **{name: rows[index] for name, rows in listed.items() if index < len(rows)},
         )
         for index, phase in enumerate(settings.phase_names)
     ]
 
 
-def _listed(values: Floats) -> Any:
-    unknown = np.isnan(values)
-    return (np.where(unknown, np.array(None), values) if unknown.any() else values).tolist()
+def _known(values: list[float]) -> Any:
+    """With None for each NaN."""
+    return [None if math.isnan(v) else v for v in values] if math.isnan(sum(values)) else values
 
 
 class LiveSecond:

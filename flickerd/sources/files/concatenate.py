@@ -164,7 +164,7 @@ def _breaks(before: Floats, after: Floats, rate_hz: float) -> bool:
 def _scaled(samples: Floats, factors: Floats) -> Floats:
     if not (samples.size and samples.min() > -MAX_VALUE and samples.max() < MAX_VALUE):
         samples = np.where(np.abs(samples) < MAX_VALUE, samples, np.nan)
-    return np.ascontiguousarray(samples if (factors == 1).all() else samples * factors)
+    return samples if (factors == 1).all() else samples * factors.astype(samples.dtype)
 
 
 def _names(file: Recording) -> list[str]:

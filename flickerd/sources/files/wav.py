@@ -105,14 +105,16 @@ class Wav(Recording):
         with self._open() as sound:
             buffer = np.empty((self.block_rows, len(self.channels)), self._dtype)
             while len(frames := sound.read(out=buffer)):
-                yield Block(_rows(frames, channels), first, self.timebase)
+                yield Block(frames.T[list(channels)], first, self.timebase)
                 first += len(frames)
 
     def excerpt(self, fraction: float, rows: int) -> Floats:
         with self._open() as sound:
             sound.seek(self.first_row(fraction, rows))
             frames = sound.read(rows, self._dtype, always_2d=True)
-        return _rows(frames, range(len(self.channels)))
+        # Widening a signalling NaN, which only damage leaves, raises the invalid flag.
+        with np.errstate(invalid="ignore"):
+            return np.array(frames.T, float, order="C")
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -166,12 +168,3 @@ class Wav(Recording):
             return False
         self.warn("Its header was never finished. The samples are read to the end of the file.")
         return True
-
-
-def _rows(frames: Any, channels: Sequence[int]) -> Floats:
-    rows = np.empty((len(channels), len(frames)))
-    # Widening a signalling NaN, which only damage leaves, raises the invalid flag.
-    with np.errstate(invalid="ignore"):
-        for row, channel in zip(rows, channels, strict=True):
-            row[:] = frames[:, channel]
-    return rows

@@ -95,12 +95,18 @@ class Framer:
         self._scale = np.float32(1 / math.sqrt(0.75 * self._length * rate_hz))
         self.step_gain = 2 * np.sin(math.pi * self.frequency_hz[1:-1] / rate_hz)
         self._held: tuple[NDArray[np.complex64], Floats] | None = None
+        self._skip = 0
+        # From a frame's middle to its end.
+        self.reach_s = self._hop / rate_hz
 
-    def restart(self) -> None:
-        self._held = None
+    def begin(self, position: int) -> None:
+        """A run's first value is at `position` on the grid."""
+        self._held, self._skip = None, -position % self._hop
 
-    def push(self, baseband: Baseband, distortion: float) -> Frames | None:
-        phasors, times_s = baseband.phasors, baseband.times_s
+    def push(self, baseband: Baseband) -> Frames | None:
+        """Their `distortion` is not filled in."""
+        phasors, times_s = baseband.phasors[..., self._skip :], baseband.times_s[self._skip :]
+        self._skip -= len(baseband.times_s) - len(times_s)
         if self._held:
             phasors = np.concatenate([self._held[0], phasors], axis=-1)
             times_s = np.concatenate([self._held[1], times_s])
@@ -129,14 +135,14 @@ class Framer:
             np.abs(v),
             i / v,
             np.sqrt(np.vecdot(frames[1], frames[1]).real.sum(axis=0, dtype=float) / size.shape[1]),
-            np.full(len(v), distortion),
+            np.zeros(len(v)),
         )
 
 
 def distortion(i: Floats, d: Floats) -> float:
     """Σ (h² − 1)·Ih² over Σ Ih², for the harmonics h of a current, with d = (di/dt)/ω."""
-    size = np.vdot(i, i)
-    return float(np.vdot(d, d) / size - 1) if size > 0 else 0.0
+    size, slope = (float(np.vecdot(each, each).sum()) for each in (i, d))
+    return slope / size - 1 if size > 0 else 0.0
 
 
 def _turned(frames: NDArray[np.complex64]) -> NDArray[np.complex64]:

@@ -1,7 +1,6 @@
 """Runs the fit as time passes: when to refit, what to carry on, and changes of the network."""
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,8 @@ from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.settings import MeterSettings
 
 _FEWEST_FRAMES = 3
+# A frame that ends this long before a review has been made, wherever the samples stopped.
+_MARGIN_S = 0.01
 # A change must hold for this many frames before it is believed.
 _FEWEST_AFTER_CHANGE = 8
 # An interval's end uses up the frames. Only settling gathers more than this.
@@ -52,21 +53,29 @@ class NetworkState(NamedTuple):
     solutions: dict[int, Solution]
 
 
-@dataclass
 class _Window:
     """The frames since the network last changed or an interval ended, and what came before."""
 
-    from_s: float
-    parts: list[Frames] = field(default_factory=list)
-    earlier: dict[int, Evidence] = field(default_factory=dict)
+    def __init__(
+        self, from_s: float, frames: Frames | None, earlier: dict[int, Evidence] | None = None
+    ) -> None:
+        self.from_s, self.earlier = from_s, {} if earlier is None else earlier
+        self._parts: list[Frames] = []
+        self.middle_s = np.empty(0)
+        if frames:
+            self.add(frames)
 
     def __len__(self) -> int:
-        return sum(map(len, self.parts))
+        return len(self.middle_s)
+
+    def add(self, frames: Frames) -> None:
+        self._parts.append(frames)
+        self.middle_s = np.concatenate([self.middle_s, frames.middle_s])
 
     def frames(self) -> Frames:
-        if len(self.parts) > 1:
-            self.parts = [Frames.joined(self.parts)]
-        return self.parts[0]
+        if len(self._parts) > 1:
+            self._parts = [Frames.joined(self._parts)]
+        return self._parts[0]
 
 
 class Learner:
@@ -80,7 +89,7 @@ class Learner:
         # A first guess may be wrong by its whole size.
         guess_ohm = complex(*settings.thevenin.initial_ohm or (0, 0))
         self._guess = SeriesEstimate(guess_ohm, abs(guess_ohm)) if guess_ohm else None
-        self._window = _Window(-math.inf)
+        self._window = _Window(-math.inf, None)
         self._ended: list[_Window] = []
         self.measurement = known
         self._estimate: SeriesEstimate | None = None
@@ -95,19 +104,41 @@ class Learner:
         self._solution: Solution | None = None
         self._scorer: Scorer | None = None
         self._scores = Scores(np.empty((2, 0)), np.empty((2, 0)))
+        # Frames that are yet to be admitted, and their scores if those are known.
+        self._waiting: Frames | None = None
+        self._scored: Scores | None = None
         # Counts of the window's frames: at the last fit, and that are cleared of suspicion.
         self._fitted = self._cleared = 0
 
-    def restart(self) -> None:
-        self._framer.restart()
+    def begin(self, position: int) -> None:
+        """What comes next joins nothing. Its first value is at `position` on the grid."""
+        self._framer.begin(position)
 
-    def add(self, baseband: Baseband, distortion: float) -> None:
-        if frames := self._framer.push(baseband, distortion):
-            self._least_a = max(self._least_a, _LEAST_CURRENT * frames.current_a.max())
-            frames = frames.without_current_under(self._least_a)
-            self._window.parts.append(frames)
-            if self._scorer:
-                self._scores = Scores(*np.concatenate([self._scores, self._scorer(frames)], axis=2))
+    def add(self, baseband: Baseband | None) -> None:
+        """Its frames wait for `admit`: many are made and scored faster than few."""
+        if frames := baseband and self._framer.push(baseband):
+            self._waiting = Frames.joined([self._waiting, frames]) if self._waiting else frames
+            self._scored = None
+
+    def admit(self, until_s: float, distortion: float) -> None:
+        """Goes on to the frames that end by `until_s`."""
+        if not (waiting := self._waiting):
+            return
+        count = int(waiting.middle_s.searchsorted(until_s - self._framer.reach_s - _MARGIN_S))
+        if not count:
+            return
+        whole, self._waiting = waiting[:count], waiting[count:]
+        whole.distortion[:] = distortion
+        self._least_a = max(self._least_a, _LEAST_CURRENT * whole.current_a.max())
+        frames = whole.without_current_under(self._least_a)
+        self._window.add(frames)
+        if self._scorer:
+            if frames is whole:
+                ahead = self._scored or self._scorer(waiting)
+                scores, self._scored = ahead.of(np.s_[:count]), ahead.of(np.s_[count:])
+            else:
+                scores, self._scored = self._scorer(frames), None
+            self._scores = Scores(*np.concatenate([self._scores, scores], axis=2))
 
     def review(self, now_s: float) -> list[Change]:
         """Looks for a change, and refits if that is due."""
@@ -139,7 +170,7 @@ class Learner:
         if self.measurement:
             zero_ohm = zero.estimate.z_ohm if zero and zero.estimate.usable else None
             self.measurement = self.measurement._replace(zero_ohm=zero_ohm)
-        self._begin(_Window(-math.inf, earlier=window.earlier))
+        self._begin(_Window(-math.inf, None, window.earlier))
         return [*networks, last], changes
 
     def make_room(self, now_s: float) -> list[Change]:
@@ -175,7 +206,7 @@ class Learner:
         frames = self._window.frames()
         self._solution, self._fitted = solution, len(frames)
         self._scorer = Scorer(solution, self.responses)
-        self._scores = self._scorer(frames)
+        self._scores, self._scored = self._scorer(frames), None
         if solution.estimate.usable and (frame := self._scores.confirming()) is not None:
             self._estimate = estimate = solution.estimate
             zero_ohm = self.measurement.zero_ohm if self.measurement else None
@@ -190,8 +221,8 @@ class Learner:
             return False
         if (frame := self._scores.confirming()) is None:
             return False
-        middles_s = np.concatenate([part.middle_s for part in self._window.parts])
-        self.measurement = self.measurement._replace(confirmed_s=float(middles_s[frame]))
+        confirmed_s = float(self._window.middle_s[frame])
+        self.measurement = self.measurement._replace(confirmed_s=confirmed_s)
         return True
 
     def _find_change(self, now_s: float) -> list[Change]:
@@ -213,10 +244,10 @@ class Learner:
             return self._refit(now_s)
         from_s, to_s = frames.middle_s[[first, last]] + np.array([-FRAME_S, FRAME_S]) / 2
         if len(old) >= _FEWEST_FRAMES:
-            self._ended.append(_Window(window.from_s, [old], window.earlier))
+            self._ended.append(_Window(window.from_s, old, window.earlier))
         # While the moment is in doubt, the customer gets the smaller impedance.
         fell = abs(after.estimate.z_ohm) < abs(before.z_ohm)
-        self._begin(_Window(from_s if fell else to_s, [new]))
+        self._begin(_Window(from_s if fell else to_s, new))
         self._adopt(after)
         return [Change(from_s, to_s, now_s, before.z_ohm, after.estimate.z_ohm)]
 

@@ -42,11 +42,14 @@ class Scores(NamedTuple):
     departure: Floats
     sensitivity: Floats
 
+    def of(self, frames: slice) -> "Scores":
+        return Scores(self.departure[:, frames], self.sensitivity[:, frames])
+
     def suspicion(self, first: int) -> tuple[int, int] | None:
         """If Z seems to have changed since `first`: the first and last frame where it may have."""
-        departure, sensitivity = (part[:, first:] for part in self)
-        ratios = np.vstack([sensitivity * (sign * departure - sensitivity / 2) for sign in (1, -1)])
-        since = np.cumsum(ratios[:, ::-1], axis=1)[:, ::-1]
+        departure, sensitivity = self.of(np.s_[first:])
+        gain, cost = sensitivity * departure, sensitivity * sensitivity / 2
+        since = np.concatenate([gain - cost, -gain - cost])[:, ::-1].cumsum(axis=1)[:, ::-1]
         if not since.size or since.max() < _SUSPICIOUS:
             return None
         best = since[since.max(axis=1).argmax()]
@@ -55,9 +58,9 @@ class Scores(NamedTuple):
 
     def confirming(self) -> int | None:
         """The latest frame from which on there is enough to confirm the impedance."""
-        since = np.cumsum((self.sensitivity**2).mean(axis=0)[::-1])[::-1]
-        enough = np.flatnonzero(since >= _CONFIRMING)
-        return int(enough[-1]) if enough.size else None
+        size, angle = self.sensitivity[:, ::-1]
+        later = int((size * size + angle * angle).cumsum().searchsorted(2 * _CONFIRMING))
+        return len(size) - 1 - later if later < len(size) else None
 
 
 class Scorer:
