@@ -10,7 +10,6 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import ndimage
 
 from flickerd._base.blocks import Counts, Floats
 
@@ -44,10 +43,11 @@ class Spikes:
     """Finds one phase's spikes. The output trails the input by `lag` times `unit` samples."""
 
     def __init__(self, samples_per_cycle: float, unit: int) -> None:
-        self._probe = _probe(samples_per_cycle)
-        self._around = np.arange(len(self._probe)) - len(self._probe) // 2
+        probe = _probe(samples_per_cycle)
+        used = np.flatnonzero(np.abs(probe) > 1e-12)
+        self._probe, self._around = probe[used], used - len(probe) // 2
         self._half, self._fraction = math.ceil(samples_per_cycle / 2), -samples_per_cycle / 2 % 1
-        self.lag = math.ceil(self._around[-1] / unit)
+        self.lag = math.ceil(len(probe) // 2 / unit)
         self.delay = unit * self.lag
         self._held = np.zeros((3, 2 * self.delay))
 
@@ -76,10 +76,12 @@ class Spikes:
         large = smooth[_APART:-_APART] > least.repeat(lengths)
         if not large.any():
             return added
-        peak = smooth == ndimage.maximum_filter1d(smooth, 2 * _APART + 1)
-        found = np.flatnonzero(peak[_APART:-_APART] & large)
-        v, i, d = samples.take(found[:, None] + delay + self._around, axis=1)
-        source = v + z_ohm.real * i + z_ohm.imag * d
-        spike = source @ self._probe
-        added[found] = spike * (2 * source[:, len(self._probe) // 2] - spike)
+        # Of each 2, 4 and 8 values, and then of the 9 that are `_APART` either way.
+        highest = smooth
+        for shift in (1, 2, 4, 1):
+            highest = np.maximum(highest[:-shift], highest[shift:])
+        found = np.flatnonzero((smooth[_APART:-_APART] == highest) & large)
+        source = samples[0] + z_ohm.real * samples[1] + z_ohm.imag * samples[2]
+        spike = self._probe @ source.take(found + (delay + self._around)[:, None])
+        added[found] = spike * (2 * source[found + delay] - spike)
         return added

@@ -152,10 +152,12 @@ def _small_loss(samples: Floats, repeat: Floats, baseline: Baseline) -> tuple[in
     """Every channel must step at one sample by just what it moved in n samples a cycle ago."""
     size = baseline.frame_size
     first = FRAMES_AROUND * size - size // 4
-    steps = np.diff(samples - repeat, prepend=0)
+    apart = (samples - repeat)[:, : first + 3 * size // 2]
+    steps = apart.copy()
+    steps[:, 1:] -= apart[:, :-1]
     roughness = np.abs(steps[:, first - size : first]).max(axis=1)
     roughness += _LEAST_ROUGHNESS * baseline.step_rad * np.abs(samples).max(axis=1) + 1e-12
-    steps /= roughness[:, None]
+    steps *= 1 / roughness[:, None]
     stepped = np.abs(steps[:, first : first + 3 * size // 2]).max(axis=0) > _SMOOTH_ROUGHNESSES
     if not stepped.any():
         return None
@@ -189,8 +191,8 @@ def _small_loss(samples: Floats, repeat: Floats, baseline: Baseline) -> tuple[in
     # With much scatter the angle proves little, so two channels must show the step, and be far
     # enough out of phase that one is no mere copy of the other.
     angles = np.angle(shift.before[np.abs(steps[:, column]) > _SHOWING_ROUGHNESSES * (lost + 1)])
-    apart = np.abs(np.sin(angles[:, None] - angles)) > _LEAST_APART_SINE
-    return (column, lost) if apart.any() else None
+    out_of_phase = np.abs(np.sin(angles[:, None] - angles)) > _LEAST_APART_SINE
+    return (column, lost) if out_of_phase.any() else None
 
 
 def _too_steep(volts: Floats, column: int, size: int, derivative_s: float) -> int | None:

@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from flickerd._base.blocks import Floats
 from flickerd.measure.dsp.design import kaiser_length, kaiser_low_pass
 
-# The shape of one matrix product. A filter of over `_LONG` taps has twice the columns.
-_FRAMES, _COLUMNS, _LONG = 12, 8, 256
+# The shape of one matrix product. A filter that is over `_LONG` steps long has twice of each.
+_FRAMES, _COLUMNS, _LONG = 12, 8, 40
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90
@@ -44,11 +44,12 @@ class Fir:
         self._width, self._length = bank.shape
         self._step, self._group, self._skip = step, group, skip
         self.delay = (self._length - 1) / 2
-        outputs = max(_COLUMNS * (1 + (self._length > _LONG)) // self._width, 1)
+        size = 2 if self._length > _LONG * step else 1
+        outputs, self._frames = max(size * _COLUMNS // self._width, 1), size * _FRAMES
         # From one frame to the next, and what each reaches over.
         self._hop, self._reach = outputs * step, (outputs - 1) * step + self._length
         self._products = math.ceil(self._reach / self._hop)
-        self._in_tile = _FRAMES * self._products * outputs
+        self._in_tile = self._frames * self._products * outputs
         matrix = np.zeros((self._reach, outputs, self._width))
         for k in range(outputs):
             matrix[k * step : k * step + self._length, k] = bank.T
@@ -80,8 +81,10 @@ class Fir:
 
         products, hop = self._products, self._hop * size
         strides = data.strides[0], tile * size, hop, products * hop, size
-        frames = np.ndarray((rows, tiles, products, _FRAMES, self._reach), kind, data, 0, strides)
-        result = np.empty((rows, tiles, _FRAMES, products, self._matrix.shape[1]), kind)
+        frames = np.ndarray(
+            (rows, tiles, products, self._frames, self._reach), kind, data, 0, strides
+        )
+        result = np.empty((rows, tiles, self._frames, products, self._matrix.shape[1]), kind)
         np.matmul(frames, self._matrix, out=result.swapaxes(2, 3))
         return result.reshape(rows, -1)[:, given * self._width : (given + count) * self._width]
 

@@ -72,6 +72,9 @@ class TimeMark(NamedTuple):
         return Timebase(self.anchor_sample, self.anchor_ns, self.rate_hz)
 
 
+_MARKS = TypeAdapter(list[TimeMark])
+
+
 class RawFile(NamedTuple):
     """One of the recorder's files. They sort from the oldest to the newest."""
 
@@ -302,7 +305,7 @@ class Raw(Wav):
                     f"it is a raw recording of version {version}, and this release reads "
                     "version 1. Read it with a newer flickerd."
                 )
-            marks = TypeAdapter(list[TimeMark]).validate_json(b"[" + b",".join(lines) + b"]")
+            marks = _MARKS.validate_json(b"[" + b",".join(lines) + b"]")
             rows = [mark.row for mark in marks]
             if rows != sorted(rows) or (self.rows and rows[:1] != [0]):
                 raise KeyError
