@@ -9,7 +9,7 @@ _SETTING = re.compile(
     r"`(v1|v2|i|p|q|rms|start|time_zone|rate_hz|mains_hz|lamp_v|nominal_v|base_va|thevenin"
     r"|initial_ohm|reference_ohm|connection|exports|settle_s|config|point|topics|report|limits"
     r"|since|until|out|impedance_ohm|observation|pst_log|stamps|flags|offset_min"
-    r"|comtrade|last_seq|bind)`"
+    r"|comtrade|last_seq|bind|jobs|scheduler)`"
 )
 
 

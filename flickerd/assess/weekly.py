@@ -142,6 +142,7 @@ class Week:
             return None
         estimate, shares = self.pst.column(name, phase), []
         power = estimate**2 + self.pst.column("background", phase) ** 2
+        total: Floats
         for own in (estimate, *self.pst.bounds(name, phase)):
             if name == "emission":
                 # What a bound takes from the load's power, it gives to the background.

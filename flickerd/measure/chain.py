@@ -10,6 +10,7 @@ from flickerd._base.blocks import Floats, Timebase
 from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.flicker.flickermeter import FlickerSignals
 from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.memory import Memory, Peak
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Flicker, Record
 
@@ -88,6 +89,17 @@ class Chain(ABC):
     @property
     def warnings(self) -> list[str]:
         return []
+
+    @property
+    def has_grid(self) -> bool:
+        return True
+
+    @property
+    def peaks(self) -> list[Peak]:
+        return []
+
+    def memory(self) -> Memory:
+        return {}
 
     def push_if_calm(self, samples: Floats, first: int, timebase: Timebase) -> bool:
         """As `push`; or, if the samples hold a disturbance, nothing happens and this is False."""

@@ -13,21 +13,15 @@ from flickerd.measure.checks.voltage_events import VoltageEvents
 from flickerd.measure.flicker.flickermeter import START_S
 from flickerd.measure.intervals.calendar import ON_TICK_NS, Interval, tick_before
 from flickerd.measure.intervals.clock import IntervalClock
-from flickerd.measure.intervals.events import (
-    EventLog,
-    Occurrence,
-    exceedances,
-    gap,
-    missed_samples,
-    not_stored,
-)
-from flickerd.measure.intervals.long_term import LongTerm
+from flickerd.measure.intervals.events import Occurrence, gap, missed_samples, not_stored
+from flickerd.measure.intervals.ledger import Closed, Ledger, Observation, Passed
 from flickerd.measure.intervals.short_term import IntervalAccumulator, finalise
+from flickerd.measure.memory import MOMENT_NS, Memory, Peak
 from flickerd.measure.rms import RmsChain
 from flickerd.measure.runs import Piece, RunSplitter, SampleBuffer
 from flickerd.measure.settings import MeterSettings
 from flickerd.measure.waveform import WaveformChain
-from flickerd.records import FLAG_OF_EVENT, Event, EventKind, Flag, Plt, Record
+from flickerd.records import FLAG_OF_EVENT, Event, EventKind, Flag, Flicker, Record
 
 STATE_VERSION = 1
 # Work stops at every ten seconds of UTC, unless the samples prove calm.
@@ -38,6 +32,8 @@ _MOST_SAMPLES = 2**18
 # metered, or at the interval's end if that is sooner, the filters start again in steady state.
 _RING_NS = 5 * NS
 _STOPPED = "the samples stopped"
+_REMEMBERED = {"start", "flags", "cautions", "direction", "pst", "tfl", "dfl", "pst_from_rms"}
+_REMEMBERED |= {"emission", "emission_low", "emission_high", "emission_reference", "background"}
 
 
 class Meter:
@@ -61,9 +57,9 @@ class Meter:
         self._clock = IntervalClock()
         self._voltage = VoltageEvents()
         self._accumulator = IntervalAccumulator(self._chain)
-        self._long_term = LongTerm(saved.get("plt", ()))
-        self._events = EventLog(settings.point)
-        self._out: list[Record] = []
+        self._ledger = Ledger(settings.point, saved.get("plt", ()))
+        self._out: list[Observation] = []
+        self._latest: list[Flicker] = []
         # Until when the samples have been metered, or covered by a gap event.
         self._accounted_ns = 0
         # When the latest disturbance since the filters started ended.
@@ -91,6 +87,10 @@ class Meter:
 
     def push(self, block: Block) -> list[Record]:
         """Takes the next samples, with rows as `MeterSettings` lays them out."""
+        return self._enter(self.observe(block))
+
+    def observe(self, block: Block) -> list[Observation]:
+        """As `push`, for a caller that keeps the ledger."""
         if len(block.samples) != self._chain.inputs.size:
             raise ValueError(f"a block needs the rows {', '.join(self._settings.row_names)}")
         if not self._clock.started:
@@ -106,7 +106,7 @@ class Meter:
                 self._accept(piece)
         if not self._splitter.flowing and self._splitter.reason:
             self._wait(block.timebase.utc_ns(block.end - self._splitter.undecided))
-        return self._take_records()
+        return self._take_out()
 
     def idle(self, now_ns: int) -> list[Record]:
         """No samples will come for the time before `now_ns`: closes whatever has ended."""
@@ -114,13 +114,17 @@ class Meter:
             for _ in self._splitter.interrupt(None):
                 self._drain()
             self._wait(now_ns)
-        return self._take_records()
+        return self._enter(self._take_out())
 
     def finish(self) -> list[Record]:
         """The input has ended: gives the unfinished interval, flagged `partial`.
 
         The Plt in progress stays open, for a later meter to complete.
         """
+        return self._enter(self.observe_end())
+
+    def observe_end(self) -> list[Observation]:
+        """As `finish`, for a caller that keeps the ledger."""
         if self._clock.running:
             if self._splitter.flowing:
                 self._drain()
@@ -131,10 +135,10 @@ class Meter:
                 self._accounted_ns += missing_ns
             self._advance(self._accounted_ns)
             self._close(self._clock.stop(self._accounted_ns))
-            self._out += self._events.flush()
+            self._out.append(Closed())
             if missing_ns > 0:
                 self._chain.skip(missing_ns / NS)
-        return self._take_records()
+        return self._take_out()
 
     def note_missed(self, sample: int, lost: int) -> list[Record]:
         """The driver's counters show `lost` samples missing at `sample`."""
@@ -142,7 +146,7 @@ class Meter:
             # Earlier losses come first, so that events merge in the order of time.
             self._work(self._buffer.end)
             self._note([missed_samples(self._timebase.utc_ns(sample), "counter", lost)])
-        return self._take_records()
+        return self._enter(self._take_out())
 
     def reconfigure(self, settings: MeterSettings) -> None:
         """Takes settings that differ only in keys that the service may reload."""
@@ -151,7 +155,7 @@ class Meter:
 
     def state(self) -> dict[str, Any]:
         """What outlives a restart, as plain JSON values."""
-        state = {**self._saved, "version": STATE_VERSION, "plt": self._long_term.state()}
+        state = {**self._saved, "version": STATE_VERSION, "plt": self._ledger.state()}
         if self._clock.started:
             is_open = self._clock.running and self.settled
             state["accounted_ns"] = self._accounted_ns
@@ -159,9 +163,38 @@ class Meter:
             state["open_interval_ns"] = self._clock.interval_start_ns if is_open else None
         return {**state, "impedance": self._chain.save()}
 
-    def _take_records(self) -> list[Record]:
-        records, self._out = self._out, []
-        return records
+    def memory(self) -> Memory:
+        """All that the coming samples' results depend on, besides the last minutes' samples.
+
+        The last interval's results stand for whatever fades. `peaks` has what never does.
+        """
+        accounted = self._accounted_ns // MOMENT_NS
+        disturbed = self._disturbed_ns and self._disturbed_ns // MOMENT_NS
+        memory = {
+            "run": (self._splitter.flowing, self._splitter.reason, accounted, disturbed),
+            "interval": self._clock.memory(),
+            "voltage": self._voltage.memory(),
+        }
+        for record in self._latest:
+            fields = record.model_dump(include=_REMEMBERED)
+            memory |= {f"{name} {record.phase}": value for name, value in fields.items()}
+        return {**memory, **self._chain.memory()}
+
+    @property
+    def peaks(self) -> list[Peak]:
+        return self._chain.peaks
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether the samples so far have fixed where every later window and frame will begin."""
+        return self._chain.has_grid
+
+    def _take_out(self) -> list[Observation]:
+        observations, self._out = self._out, []
+        return observations
+
+    def _enter(self, observations: list[Observation]) -> list[Record]:
+        return self._ledger.enter(observations, self._settings.limits)
 
     # Runs
 
@@ -295,15 +328,13 @@ class Meter:
             self._disturbed_ns += step_ns
         now_ns, message = self._clock.now_ns, f"the clock was stepped by {step_s:+.3f} s"
         step = Occurrence(EventKind.CLOCK_STEP, now_ns, now_ns, message, {"step_s": step_s})
-        self._out += [*self._events.flush(), step.record(self._settings.point)]
+        self._out += [Closed(), step.record(self._settings.point)]
         self._close(closed)
 
     def _advance(self, now_ns: int) -> None:
         closed = self._clock.advance(now_ns)
         self._close(closed)
-        if closed and not closed[-1].settling:
-            self._add_plt(self._long_term.advance(now_ns))
-        self._out += self._events.due(now_ns)
+        self._out.append(Passed(now_ns, bool(closed) and not closed[-1].settling))
 
     # Records
 
@@ -321,7 +352,7 @@ class Meter:
         for occurrence in occurrences:
             if occurrence.kind == EventKind.MISSED_SAMPLES:
                 self._voltage.note_splice(occurrence.start_ns)
-            self._events.add(occurrence)
+        self._out += occurrences
 
     def _close(self, intervals: list[Interval]) -> None:
         settings = self._settings
@@ -331,9 +362,5 @@ class Meter:
             spectra = self._chain.conclude(flicker)
             if not interval.settling:
                 finalise(flicker, settings)
-                self._out += [*self._events.flush(), *flicker, *spectra]
-                self._out += exceedances(flicker, settings.limits)
-                self._add_plt(self._long_term.add(flicker))
-
-    def _add_plt(self, records: list[Plt]) -> None:
-        self._out += [*records, *exceedances(records, self._settings.limits)]
+                self._out.append(Closed(flicker, spectra))
+                self._latest = flicker

@@ -7,6 +7,7 @@ samples → checks, offset
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from flickerd.measure.dsp.phasors import positive_sequence
 from flickerd.measure.flicker.flickermeter import Flickermeter, FlickerSignals, pinst_hz
 from flickerd.measure.intervals.events import Occurrence
 from flickerd.measure.intervals.live import LiveSecond, cycle_records
+from flickerd.measure.memory import Memory, Peak
 from flickerd.measure.settings import ROLES, MeterSettings
 from flickerd.measure.spectrum import SpectrumMeter
 from flickerd.records import Cycles, Flicker, Record, Spectrum
@@ -45,7 +47,8 @@ class _Metered(NamedTuple):
     flicker: FlickerSignals
 
 
-class _Dating(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Dating:
     """Gives the UTC of a place at the working rate."""
 
     cutter: CycleCutter
@@ -112,6 +115,23 @@ class WaveformChain(Chain):
     @property
     def warnings(self) -> list[str]:
         return self._watch.warnings + self._screening.warnings
+
+    @property
+    def has_grid(self) -> bool:
+        return self._first_cycle is not None
+
+    @property
+    def peaks(self) -> list[Peak]:
+        return [self._watch.usual_drop, *([self._attribution.least_a] if self._attribution else [])]
+
+    def memory(self) -> Memory:
+        clipping = [each.start_ns for each in self._screening.clipping.ongoing(round)]
+        return {
+            "grid": (self._first_sample, self._first_cycle),
+            "clipping": clipping,
+            **self._watch.memory(),
+            **(self._attribution.memory() if self._attribution else {}),
+        }
 
     def push(
         self, samples: Floats, first: int, timebase: Timebase, topics: frozenset[str]
@@ -201,7 +221,7 @@ class WaveformChain(Chain):
 
     def save(self) -> dict[str, Any] | None:
         saved = self._attribution.save() if self._attribution else None
-        known = {"wiring": _wiring(self._settings), "usual_drop": self._watch.usual_drop}
+        known = {"wiring": _wiring(self._settings), "usual_drop": self._watch.usual_drop.value}
         return saved and saved | known
 
     def _restart(self, skipped_s: float) -> None:

@@ -1,15 +1,12 @@
 """`flickerd.analyze`: feeds each point's meter from the recordings."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
-
-from flickerd._base.blocks import NS, Block
 from flickerd._base.numbering import RecordNumberer
 from flickerd.assess.point import PointInfo, SiteInfo
 from flickerd.config.load import load
@@ -19,16 +16,21 @@ from flickerd.measure.settings import checked
 from flickerd.offline.infer import Job, Plan, Series
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions, Keywords, PathName
+from flickerd.offline.workers import workers_for
 from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, Live, Record
 from flickerd.sources.files.formats import open_recordings
-from flickerd.sources.files.recording import Recording
 
 if TYPE_CHECKING:
+    from flickerd.offline.metering import Reading
     from flickerd.offline.pst_log.plan import PstLog
 
 # The filters take the first to start, and an interval shorter than the second has no record.
 _START_S = _SHORTEST_S = 1
 _MAX_WARNINGS = 40
+_ALONE = (
+    "it is metered in this one process, as the `topics` cycles and live are too large to hand "
+    "between several."
+)
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,8 @@ def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> 
         from flickerd.offline.pst_log.plan import PstLog
 
         return PstLog(options, files)
+    if options.scheduler:
+        files = [path.absolute() for path in files]
     return Plan(options, open_recordings(files, options.hints))
 
 
@@ -91,12 +95,22 @@ def measure(
     tell: Callable[[Note], None],
     advance: Callable[[int], None] = lambda _: None,
 ) -> Iterator[Record]:
-    """The records as they are made. `tell` gets each note, and `advance` each block's length."""
+    """The records as they are made. `tell` gets each note, and `advance` counts of samples."""
     numberer, untold = RecordNumberer(plan.site), list(plan.notes)
     if not isinstance(plan, Plan):
         yield from map(numberer.number, plan.records(tell))
-    for series in plan.series:
-        yield from map(numberer.number, _measure(plan.options, series, untold, tell, advance))
+        return
+    options = plan.options
+    alone = bool(options.topics & {"cycles", "live"})
+    if alone and (options.scheduler or (options.jobs or 1) > 1):
+        untold.append(Note(_ALONE, {"topics": sorted(options.topics)}, is_warning=True))
+    with nullcontext() if alone else workers_for(options) as workers:
+        # Here, so that a wrong option or file is refused before scipy is imported.
+        from flickerd.offline.split import readings_of
+
+        for series in plan.series:
+            readings = readings_of(series, options.topics, workers, advance)
+            yield from map(numberer.number, _records(options, series, readings, untold, tell))
 
 
 def write_any_report(plan: "Plan | PstLog", records: Iterable[Record]) -> None:
@@ -123,49 +137,28 @@ def _points_of(plan: "Plan | PstLog") -> dict[str, PointInfo]:
     }
 
 
-def _measure(
+def _records(
     options: AnalysisOptions,
     series: Series,
+    readings: "Iterable[Reading]",
     untold: list[Note],
     tell: Callable[[Note], None],
-    advance: Callable[[int], None],
 ) -> Iterator[Record]:
-    # Here, so that a wrong option or file is refused before scipy is imported.
-    from flickerd.measure.meter import Meter
+    from flickerd.measure.intervals.ledger import Ledger
 
-    keep_freed_memory()
     files, settle_s = series.files, max(series.jobs[0].settings.settle_s, _START_S)
     enough_s = settle_s + 2 * _SHORTEST_S
-    channels = list(dict.fromkeys(k for job in series.jobs for k in job.channels))
-    meters = [(job, Meter(job.settings)) for job in series.jobs]
-    for _, meter in meters:
-        meter.subscribe(options.topics)
+    ledgers = [Ledger(job.settings.point) for job in series.jobs]
     wiring: dict[str, None] = {}
     span_s = 0.0
-
-    def note_wiring(job: Job, meter: Meter) -> None:
-        whose = f"{job.settings.point}: " if options.config else ""
-        wiring.update(dict.fromkeys(whose + line for line in meter.warnings))
-
-    def batches() -> Iterator[tuple[Job, list[Record]]]:
-        nonlocal span_s
-        for block in files.blocks(channels, series.start_ns):
-            advance(block.samples.shape[1])
-            span_s = max(span_s, (block.timebase.utc_ns(block.end) - series.start_ns) / NS)
-            for job, meter in meters:
-                rows = _rows_of(job, block, channels)
-                if job.most_rms_v:
-                    rows = _possible(rows, job, files.head)
-                yield job, meter.push(rows)
-                note_wiring(job, meter)
-        for job, meter in meters:
-            yield job, meter.finish()
-            note_wiring(job, meter)
-
     # Nothing is given until the recording proves long enough, so that a refusal stands alone.
     held: list[Record] = []
     measured = False
-    for job, batch in batches():
+    for reading in readings:
+        job, span_s = series.jobs[reading.point], max(span_s, reading.span_s)
+        whose = f"{job.settings.point}: " if options.config else ""
+        wiring.update(dict.fromkeys(whose + line for line in reading.warnings))
+        batch = ledgers[reading.point].enter(reading.observations, job.settings.limits)
         held += batch if job.real_amperes else [_without_units(record, job) for record in batch]
         measured = measured or any(isinstance(record, Flicker) for record in batch)
         if measured or span_s > enough_s:
@@ -191,36 +184,6 @@ def _measure(
             f"{files.name}: nothing could be measured, as no two seconds after settling are free "
             "of gaps and missing values. `flickerd inspect` shows which channel lacks them."
         )
-
-
-def keep_freed_memory() -> None:
-    """Has glibc keep each pass's arrays for the next, which would otherwise fault every page in.
-
-    It keeps up to twice the largest block that it has had to unmap, if that is under 32 MiB.
-    """
-    np.empty(31 << 20, np.uint8)
-
-
-def _rows_of(job: Job, block: Block, channels: list[int]) -> Block:
-    samples = block.samples
-    if list(job.channels) != channels:
-        samples = samples[[channels.index(k) for k in job.channels]]
-    if (job.factors != 1).any():
-        samples = samples * job.factors.astype(samples.dtype)
-    return replace(block, samples=samples)
-
-
-def _possible(block: Block, job: Job, file: Recording) -> Block:
-    """An rms log's block, with a gap for each voltage that no supply can have."""
-    samples = block.samples.copy()
-    volts = samples[: job.settings.phases]
-    if (impossible := (volts < 0) | (volts > job.most_rms_v)).any():
-        message = (
-            f"{volts[impossible][0]:.6g} V cannot be an rms voltage here, and counts as a gap."
-        )
-        file.warn(message, "impossible")
-        volts[impossible] = np.nan
-    return replace(block, samples=samples)
 
 
 def _without_units(record: Record, job: Job) -> Record:

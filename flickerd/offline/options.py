@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Annotated, Any, Literal, TypedDict
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import PositiveInt, StrictBool, StrictInt
+from pydantic import Field, PositiveInt, StrictBool, StrictInt
 
 from flickerd._base.blocks import to_ns
 from flickerd._base.period import moment, zone_of
@@ -25,6 +25,8 @@ from flickerd.sources.files.recording import TIME_RANGE_NS, Hints
 PathName = str | PathLike[str]
 Channels = str | int | Sequence[str | int]
 _Ohms = tuple[NonNegative, NonNegative]
+_Jobs = Annotated[int, Field(ge=1, le=1024)]
+_Address = Annotated[str, Field(min_length=1)]
 _TOPICS = (*STORED_TOPICS, "cycles", "live")
 _METER_NUMBERS = ("mains_hz", "lamp_v", "nominal_v", "base_va", "settle_s")
 _ONLY_OF_LOGS = {"pst_log", "stamps", "flags"}
@@ -63,6 +65,8 @@ class Keywords(TypedDict, total=False):
     topics: str | Sequence[str] | None
     report: PathName | None
     limits: str | Mapping[str, str | float] | None
+    jobs: int | str | None
+    scheduler: str | None
 
 
 class AnalysisOptions:
@@ -119,6 +123,8 @@ class AnalysisOptions:
             self.meter["exports"] = take("exports", StrictBool)
         if "limits" in given:
             self.meter["limits"] = take("limits", Limits, _limits)
+        self.jobs: int | None = take("jobs", _Jobs, _number)
+        self.scheduler: str | None = take("scheduler", _Address)
         self._check_together()
         self._check_log({name for name, value in given.items() if value is not False})
 

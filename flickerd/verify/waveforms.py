@@ -54,7 +54,7 @@ def sinusoidal(
 
     def signal(first: int, count: int, rate_hz: float) -> Floats:
         modulation = np.sin(2 * np.pi * modulation_hz * _times(first, count, rate_hz))
-        return carrier(first, count, rate_hz) * (1 + dv_percent / 200 * modulation)
+        return np.asarray(carrier(first, count, rate_hz) * (1 + dv_percent / 200 * modulation))
 
     return signal
 
@@ -133,7 +133,7 @@ def phase_jumps(mains_hz: float, jump_deg: float, times_s: Sequence[float]) -> S
         angle = 2 * np.pi * mains_hz * _times(first, count, rate_hz)
         in_phase = 1 + _staircase(edges, steps.real, count)
         wave: Floats = in_phase * np.sin(angle)
-        return wave + _staircase(edges, steps.imag, count) * np.cos(angle)
+        return np.asarray(wave + _staircase(edges, steps.imag, count) * np.cos(angle))
 
     return signal
 

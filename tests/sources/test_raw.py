@@ -167,9 +167,9 @@ def test_more_marks_than_a_file_holds_go_on_in_the_next(tmp_path):
         Block(np.ones((3, 2)), 3 * k, Timebase(0, START_NS, RATE_HZ), "lost") for k in range(500)
     ]
     assert len(record(tmp_path, written, file_s=1)) > 1
-    assert marks(Joined(open_recordings([tmp_path], Hints())).blocks([0], START_NS)) == marks(
-        written
-    )
+    assert marks(
+        block for _, block in Joined(open_recordings([tmp_path], Hints())).blocks([0], START_NS)
+    ) == marks(written)
 
 
 def record_for_ever(folder):

@@ -113,6 +113,13 @@ def command(
             "lv, mv, hv, ehv or en50160; and any of pst=, plt=, emission_pst=, emission_plt=.",
         ),
     ] = None,
+    jobs: Annotated[
+        int | None,
+        _option("Speed", "N", "Meter N pieces at once. Default: 1, or the cluster's workers."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option("Speed", "ADDRESS", "Meter them on this Dask cluster.")
+    ] = None,
 ) -> None:
     """Meter flicker in recordings. With no options it says what it assumed."""
     keywords = {name: value for name, value in locals().items() if name not in ("files", "as_json")}

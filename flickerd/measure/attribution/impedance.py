@@ -9,6 +9,7 @@ import numpy as np
 from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.events import Occurrence, impedance_change
+from flickerd.measure.memory import Memory
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Impedance
 
@@ -62,6 +63,9 @@ class Estimator:
     @property
     def settled(self) -> bool:
         return self.state in ("fixed", "tracking")
+
+    def memory(self) -> Memory:
+        return {"z_ohm": self.z_ohm, "z_state": (self.state, self.settled)}
 
     def reconfigure(self, settings: MeterSettings) -> None:
         self.settings = settings

@@ -23,6 +23,7 @@ from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.flicker.severity import NEGLIGIBLE_PST, is_fast
 from flickerd.measure.intervals.calendar import INTERVAL_S
 from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.memory import Memory, Peak
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Caution, Flicker, Impedance
 
@@ -141,6 +142,15 @@ class Attribution:
 
     def impedance(self) -> Impedance:
         return self._estimator.report()
+
+    @property
+    def least_a(self) -> Peak:
+        return self._learner.least_a
+
+    def memory(self) -> Memory:
+        flags = self._changed, self._began_settled, self._has_flowed, len(self._untold)
+        learnt = self._learner.memory(self._now_s)
+        return {"attribution": flags, **self._estimator.memory(), **learnt}
 
     def reconfigure(self, settings: MeterSettings) -> None:
         self._settings = settings

@@ -49,7 +49,7 @@ class Spikes:
         self._half, self._fraction = math.ceil(samples_per_cycle / 2), -samples_per_cycle / 2 % 1
         self.lag = math.ceil(len(probe) // 2 / unit)
         self.delay = unit * self.lag
-        self._held = np.zeros((3, 2 * self.delay))
+        self._held: Floats = np.zeros((3, 2 * self.delay))
 
     def push(
         self, vid: list[Floats], i_rms: Floats, z_ohm: complex | None, lengths: Counts

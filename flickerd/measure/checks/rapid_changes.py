@@ -15,6 +15,7 @@ from scipy import ndimage
 from flickerd._base.blocks import NS, Floats
 from flickerd.config.schema import Events
 from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.memory import MOMENT_NS
 from flickerd.records import EventKind
 
 _HYSTERESIS = 0.5
@@ -56,6 +57,10 @@ class RapidChanges:
         self._recent: Floats | None = None
         self._steady = False
         self._change: _Change | None = None
+
+    def memory(self) -> tuple[bool, int | None]:
+        """Whether the voltage is steady, and when any change in progress began."""
+        return self._steady, self._change.start_ns // MOMENT_NS if self._change else None
 
     def push(
         self, percent: Floats, utc_ns: Callable[[int], int], limits: Events

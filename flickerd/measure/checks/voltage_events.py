@@ -10,6 +10,7 @@ from flickerd.measure.chain import Measured
 from flickerd.measure.checks.dips import Disturbances
 from flickerd.measure.checks.rapid_changes import RapidChanges
 from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.memory import MOMENT_NS
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import EventKind
 
@@ -49,6 +50,12 @@ class VoltageEvents:
     def disturbed(self) -> bool:
         """Whether a dip, swell or interruption has yet to be given."""
         return any(each.kind != EventKind.RAPID_CHANGE for each in self._held + self.ongoing())
+
+    def memory(self) -> list[object]:
+        """When each that has yet to be given began."""
+        starts = [each.start_ns for each in self._held + self.ongoing()]
+        changes = [self._changes.memory()] if self._changes else []
+        return [*(start_ns // MOMENT_NS for start_ns in starts), *changes]
 
     def ongoing(self) -> list[Occurrence]:
         """The dips, swells and interruptions that have not ended."""

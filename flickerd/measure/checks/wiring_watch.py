@@ -10,6 +10,7 @@ from flickerd.measure.checks.survey import OF_ATTRIBUTION, Problem, survey
 from flickerd.measure.checks.whole_interval import IntervalSurvey
 from flickerd.measure.checks.wiring import level_problems
 from flickerd.measure.intervals.events import Occurrence
+from flickerd.measure.memory import Memory, Peak
 from flickerd.measure.settings import MeterSettings
 from flickerd.records import Caution, EventKind, Flicker
 
@@ -45,13 +46,17 @@ class WiringWatch:
         self._no_current = False
         # The most of the feeder's drop that i has left unexplained, as when other loads share the
         # feeder. The latest interval with current is apart, since the input may have died in it.
-        self.usual_drop, self._latest_drop = usual_drop, 0.0
+        self.usual_drop, self._latest_drop = Peak(usual_drop), 0.0
 
     @property
     def warnings(self) -> list[str]:
         texts = [each.text for each in (*self._of_levels, *self._of_angles, *self._concluded)]
         idle = self._no_current and _DEAD_CURRENT not in self._concluded
         return list(dict.fromkeys(texts + [NO_CURRENT] * idle))
+
+    def memory(self) -> Memory:
+        looks = self.warnings, {*self._suspected}, self._look_at
+        return {"wiring": looks, "drop": self._latest_drop}
 
     def restart(self) -> None:
         """The next samples open a run."""
@@ -102,8 +107,10 @@ class WiringWatch:
         no_current = settings.has_i and not self._survey.flowing(settings).any()
         self._survey = IntervalSurvey(settings)
         if not no_current:
-            self.usual_drop, self._latest_drop = max(self.usual_drop, self._latest_drop), drop
-        elif drop > 2 * self.usual_drop and any(map(_grows_along_the_feeder, flicker)):
+            self.usual_drop.raise_to(self._latest_drop)
+            self._latest_drop = drop
+        elif drop > 2 * self.usual_drop.value and any(map(_grows_along_the_feeder, flicker)):
+            self.usual_drop.relied_on_under(drop / 2)
             problems.append(_DEAD_CURRENT)
         if not flicker:
             return []

@@ -51,7 +51,7 @@ class CycleMeter:
         self._first = self._phasor_meter.first_centre
         self._unwanted = self._first
         self._samples: Floats | None = None
-        self._carrier = np.empty(0)
+        self._carrier: Floats = np.empty(0)
         self._turns = np.empty(0)
         self._next_cycle: int | None = None
         self._last_half: tuple[Floats, Floats] | None = None

@@ -49,7 +49,7 @@ def butterworth(order: int, cutoff_hz: float) -> Zpk:
     """An analog low-pass."""
     radius = math.tau * cutoff_hz
     poles = -radius * np.exp(1j * math.pi * np.arange(1 - order, order, 2) / (2 * order))
-    return Zpk(np.empty(0, complex), poles, radius**order)
+    return Zpk(np.empty(0, complex), poles.astype(complex), radius**order)
 
 
 def prewarped(cutoff_hz: float, rate_hz: float) -> float:

@@ -88,7 +88,8 @@ def _ramps(time_constant: float) -> tuple[Floats, Floats]:
 @lru_cache(maxsize=16)
 def _decays(key: bytes) -> list[Floats]:
     """What is left of the state after 1, 2, 4 ... blocks, until nothing is."""
-    keep, decays = _matrix(key, _BLOCK)[_BLOCK:, _BLOCK:], []
+    keep = _matrix(key, _BLOCK)[_BLOCK:, _BLOCK:]
+    decays: list[Floats] = []
     while keep.any() and len(decays) < 32:
         decays.append(keep)
         keep = keep @ keep

@@ -44,7 +44,7 @@ def weighting_zpk(butterworth_hz: float, lamp_v: int) -> Zpk:
     zeros = np.array([0, 0, -w2], dtype=complex)
     resonance = np.roots([1, 2 * damping, w1**2])
     poles = np.concatenate([[-math.tau * HIGH_PASS_HZ, -w3, -w4], resonance, low_pass.poles])
-    return Zpk(zeros, poles, low_pass.gain * lamp.k * w1 * w3 * w4 / w2)
+    return Zpk(zeros, poles.astype(complex), low_pass.gain * lamp.k * w1 * w3 * w4 / w2)
 
 
 def response(frequency_hz: ArrayLike, mains_hz: int, lamp_v: int) -> Complexes:

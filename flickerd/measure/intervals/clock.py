@@ -42,6 +42,10 @@ class IntervalClock:
     def next_edge_ns(self) -> int:
         return self._interval.end_ns if self._settled else self._interval.start_ns
 
+    def memory(self) -> tuple[object, ...]:
+        interval = self._interval
+        return self._settled, interval.start_ns, {*interval.flags}, {*interval.clipped_signals}
+
     def begin(self, first_ns: int, settle_s: float) -> None:
         self._started, self._now_ns = True, first_ns
         self._open(first_ns + round(settle_s * NS))

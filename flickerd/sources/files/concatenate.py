@@ -42,6 +42,7 @@ class Joined:
                     raise _overlap(before, after, "start at the same time")
         self.head = head = self.recordings[0]
         self.info, self.channels, self.rate_hz = head.info, head.channels, head.rate_hz
+        self.seekable = all(file.seekable for file in self.recordings)
         self.rows = sum(file.rows for file in self.recordings)
         more = f" and {len(self.recordings) - 1} more" if len(self.recordings) > 1 else ""
         self.name, self.label = f"{head.name}{more}", f"{Path(head.name).name}{more}"
@@ -82,16 +83,27 @@ class Joined:
             fraction = 1 - float(ends[index] - row) / file.rows
             yield _scaled(file.excerpt(fraction, rows)[places], factors)
 
-    def blocks(self, channels: Sequence[int], start_ns: int) -> Iterator[Block]:
-        """The whole series, with its first sample at `start_ns`."""
+    def blocks(
+        self, channels: Sequence[int], start_ns: int, skip: int = 0
+    ) -> Iterator[tuple[int, Block]]:
+        """The series, with its first sample at `start_ns`; and how many precede each block.
+
+        Blocks that fewer than `skip` precede are left out. The others are the same with any `skip`.
+        """
+        count = 0
         last: tuple[Recording, Block] | None = None
         shift_ns = start_ns - self.head.start_ns
-        tail, join_rows = np.empty(0), round(_JOIN_S * self.rate_hz)
+        tail: Floats = np.empty(0)
+        join_rows = round(_JOIN_S * self.rate_hz)
         for file in self.recordings:
             places, factors = self._locate(file, channels)
             offset, nudge_ns, reason = 0, 0, None
-            for k, block in enumerate(file.blocks(places)):
-                samples = _scaled(block.samples, factors)
+            for k, block in enumerate(
+                file.blocks_from(places, max(skip - count - 1 - join_rows, 0))
+            ):
+                is_read = len(block.samples) > 0
+                samples = _scaled(block.samples, factors) if is_read else block.samples
+                compare = is_read and not self.placed
                 if k == 0 and last:
                     late_ns = block.timebase.utc_ns(block.first) + shift_ns
                     late_ns -= last[1].timebase.utc_ns(last[1].end)
@@ -99,9 +111,9 @@ class Joined:
                     offset, nudge_ns, reason = self._seam(last[0], file, follow, late_ns)
                     if reason and late_ns < 0:
                         block = replace(block, clock_step_s=late_ns / NS)
-                    if not self.placed and _breaks(tail, samples[0, :join_rows], self.rate_hz):
+                    if compare and _breaks(tail, samples[0, :join_rows], self.rate_hz):
                         reason = "a file does not go on from the one before"
-                if not self.placed:
+                if compare:
                     tail = np.append(tail, samples[0, -join_rows - 1 :])[-join_rows - 1 :]
                 own = block.timebase
                 timebase = Timebase(
@@ -117,7 +129,9 @@ class Joined:
                 if timebase.utc_ns(block.end) not in TIME_RANGE_NS:
                     raise file.error("its times run outside the years 1900 to 2200. Correct them.")
                 last = file, block
-                yield block
+                if count >= skip:
+                    yield count, block
+                count += samples.shape[1]
 
     def _seam(
         self, before: Recording, after: Recording, follow: int, late_ns: int

@@ -292,6 +292,8 @@ class Raw(Wav):
         ]
         self.rate_hz, order_key = header.rate_hz, (header.run, header.part)
         self.info = RecordingInfo("flickerd raw", "card volts", True, header.oversample, order_key)
+        # Enough to say where it begins and ends.
+        self._outline = marks[:1] + marks[1:][-1:]
         if marks:
             self.start_ns = marks[0].timebase.utc_ns(marks[0].first)
             self.dated = self.zoned = True
@@ -316,11 +318,11 @@ class Raw(Wav):
     def span_s(self, stored_rows: int) -> float:
         return max((self._end_ns - self.start_ns) / 1e9, 0) if self.dated else 0.0
 
-    def blocks(self, channels: Sequence[int]) -> Iterator[Block]:
-        marks = self._read_chunk()[1]
+    def blocks_from(self, channels: Sequence[int], row: int) -> Iterator[Block]:
+        marks = self._outline if row >= self.rows else self._read_chunk()[1]
         ends = [mark.row for mark in marks[1:]] + [self.rows]
         k = 0
-        for block in super().blocks(channels):
+        for block in super().blocks_from(channels, row):
             row = block.first
             while row < block.end and k < len(marks):
                 mark, stop = marks[k], min(ends[k], block.end)

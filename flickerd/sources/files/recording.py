@@ -98,6 +98,8 @@ class Recording(ABC):
     rate_doubt: str | None = None
     date_doubt: str | None = None
     observations: Sequence[ObservationSummary] = ()
+    # Whether `blocks_from` can pass over samples without reading them.
+    seekable = False
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -105,11 +107,20 @@ class Recording(ABC):
         self.name = str(path)
         # What must last as long as it does: the directory that it was unpacked into.
         self.needs: list[object] = []
-        self._warnings: dict[str, str] = {}
+        # The first warning of each kind.
+        self.warned: dict[str, str] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy in another process owns no directory."""
+        return {**vars(self), "needs": []}
 
     @abstractmethod
     def blocks(self, channels: Sequence[int]) -> Iterator[Block]:
         """These channels at `rate_hz`, in the file's own units. A missing value is NaN."""
+
+    def blocks_from(self, channels: Sequence[int], row: int) -> Iterator[Block]:
+        """As `blocks`. But those that end by sample `row` may be merged, and have no channels."""
+        return self.blocks(channels)
 
     @abstractmethod
     def excerpt(self, fraction: float, rows: int) -> Floats:
@@ -151,12 +162,12 @@ class Recording(ABC):
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._warnings.values())
+        return list(self.warned.values())
 
     def warn(self, message: str, kind: str | None = None) -> None:
         """Keeps the first warning of each kind."""
-        if len(self._warnings) < _MAX_WARNINGS:
-            self._warnings.setdefault(kind or message, message)
+        if len(self.warned) < _MAX_WARNINGS:
+            self.warned.setdefault(kind or message, message)
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.name}: {message}")

@@ -63,6 +63,8 @@ class _Tail(io.FileIO):
 
 
 class Wav(Recording):
+    seekable = True
+
     def __init__(self, path: Path, hints: Hints) -> None:
         super().__init__(path)
         self.chunks = riff_chunks(path)
@@ -101,8 +103,17 @@ class Wav(Recording):
             return file.read(min(size, MAX_HEADER_BYTES))
 
     def blocks(self, channels: Sequence[int]) -> Iterator[Block]:
-        first = 0
+        return self.blocks_from(channels, 0)
+
+    def blocks_from(self, channels: Sequence[int], row: int) -> Iterator[Block]:
+        first = self.rows if row >= self.rows else row - row % self.block_rows
+        if first:
+            yield Block(np.empty((0, first)), 0, self.timebase)
+            if first == self.rows:
+                return
         with self._open() as sound:
+            if first:
+                sound.seek(first)
             buffer = np.empty((self.block_rows, len(self.channels)), self._dtype)
             while len(frames := sound.read(out=buffer)):
                 yield Block(frames.T[list(channels)], first, self.timebase)

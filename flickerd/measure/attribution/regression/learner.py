@@ -19,6 +19,7 @@ from flickerd.measure.attribution.regression.residuals import power
 from flickerd.measure.attribution.regression.responses import Responses
 from flickerd.measure.attribution.regression.switching import Scorer, Scores, differ
 from flickerd.measure.intervals.calendar import INTERVAL_S
+from flickerd.measure.memory import Memory, Peak
 from flickerd.measure.settings import MeterSettings
 
 _FEWEST_FRAMES = 3
@@ -93,9 +94,9 @@ class Learner:
         self._ended: list[_Window] = []
         self.measurement = known
         self._estimate: SeriesEstimate | None = None
-        self._least_a = 0.0
+        self.least_a = Peak()
         if known:
-            self._least_a = STRONGEST_SUPPLY * settings.nominal_v / abs(known.z_ohm)
+            self.least_a.raise_to(STRONGEST_SUPPLY * settings.nominal_v / abs(known.z_ohm))
             sigma_ohm = abs(known.z_ohm) * known.uncertainty_pct / 200
             self._estimate = SeriesEstimate(known.z_ohm, sigma_ohm)
             evidence = Evidence.of(self._estimate, self.responses).aged(known.z_ohm)
@@ -109,6 +110,16 @@ class Learner:
         self._scored: Scores | None = None
         # Counts of the window's frames: at the last fit, and that are cleared of suspicion.
         self._fitted = self._cleared = 0
+
+    def memory(self, now_s: float) -> Memory:
+        if not (found := self.measurement):
+            return {}
+        return {
+            "measured_ohm": found.z_ohm,
+            "zero_ohm": found.zero_ohm,
+            "uncertainty": found.uncertainty_pct / 100,
+            "frames since confirmed": round((now_s - found.confirmed_s) / (FRAME_S / 2)),
+        }
 
     def begin(self, position: int) -> None:
         """What comes next joins nothing. Its first value is at `position` on the grid."""
@@ -129,8 +140,10 @@ class Learner:
             return
         whole, self._waiting = waiting[:count], waiting[count:]
         whole.distortion[:] = distortion
-        self._least_a = max(self._least_a, _LEAST_CURRENT * whole.current_a.max())
-        frames = whole.without_current_under(self._least_a)
+        current_a, least_a = whole.current_a, self.least_a
+        least_a.raise_to(_LEAST_CURRENT * current_a.max())
+        least_a.relied_on_under(current_a.min(initial=math.inf, where=current_a >= least_a.value))
+        frames = whole.without_current_under(least_a.value)
         self._window.add(frames)
         if self._scorer:
             if frames is whole:

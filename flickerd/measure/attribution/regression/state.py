@@ -71,7 +71,7 @@ class LoadState:
         self._gain, self._visibility = gain, responses.visibility[1:-1] / gain**2
         values = windowed(spectra)
         self._covariance = covariance(values, values)
-        self._strengths = np.ones(spectra.shape[2]), np.ones(spectra.shape[2])
+        self._strengths: tuple[Floats, Floats] = (np.ones(spectra.shape[2]),) * 2
 
     @property
     def current(self) -> Complexes:

@@ -1,0 +1,104 @@
+"""A worker's task in a split recording: meters some legs, and hands its meters on.
+
+A leg is the blocks that begin within some ten minutes' samples.
+"""
+
+import math
+import pickle
+import socket
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from flickerd.errors import FlickerdError
+from flickerd.measure.memory import Memory
+from flickerd.measure.meter import Meter
+from flickerd.offline.infer import Series
+from flickerd.offline.metering import Reading, blocks_of, new_meters, observe, observe_end
+
+
+class Leg(NamedTuple):
+    """What the meters observed in a leg, and what they then remembered."""
+
+    readings: list[Reading]
+    memories: list[Memory]
+    # For each `Peak` of each meter: its value, and its headroom in this leg.
+    peaks: list[float]
+    headroom: list[float]
+    # What reading has found odd so far, by the file's place in the series.
+    warned: dict[int, dict[str, str]]
+    # Why reading stopped in this leg, if it did.
+    error: FlickerdError | OSError | None
+
+
+class Task(NamedTuple):
+    """Positions are counts of the series' samples."""
+
+    series: Series
+    topics: frozenset[str]
+    # As the last task left them, or None for new ones.
+    meters: bytes | None
+    # What each `Peak` has been at least, if that is known.
+    peaks: Sequence[float]
+    first: int
+    # Where each leg ends. The series' last ends at infinity.
+    ends: Sequence[float]
+
+
+def run(task: Task) -> tuple[list[Leg], bytes]:
+    """The legs, as far as any with an error; and the meters."""
+    files = task.series.files.recordings
+    if unseen := next((file for file in (files[0], files[-1]) if not file.path.exists()), None):
+        raise unseen.error(
+            f"a worker on {socket.gethostname()} does not see it. Put the recordings, unpacked, "
+            "where every worker has them under the same path."
+        )
+    meters: list[Meter] = pickle.loads(task.meters) if task.meters else _begin(task)
+    peaks = [peak for meter in meters for peak in meter.peaks]
+    for peak, value in zip(peaks, task.peaks, strict=False):
+        peak.raise_to(value)
+    legs = [
+        Leg(
+            readings,
+            [meter.memory() for meter in meters],
+            [peak.value for peak in peaks],
+            [peak.take_headroom() for peak in peaks],
+            {place: dict(file.warned) for place, file in enumerate(files) if file.warned},
+            error,
+        )
+        for readings, error in _each_leg(task, meters)
+    ]
+    return legs, pickle.dumps(meters)
+
+
+def _each_leg(
+    task: Task, meters: list[Meter]
+) -> Iterator[tuple[list[Reading], FlickerdError | OSError | None]]:
+    series, ends = task.series, task.ends
+    readings: list[Reading] = []
+    try:
+        for count, block in blocks_of(series, task.first):
+            while count >= ends[0]:
+                yield readings, None
+                readings, ends = [], ends[1:]
+                if not ends:
+                    return
+            readings += observe(series, meters, block)
+    except (FlickerdError, OSError) as error:
+        yield readings, error
+        return
+    for end in ends:
+        yield readings + (observe_end(meters) if end == math.inf else []), None
+        readings = []
+
+
+def _begin(task: Task) -> list[Meter]:
+    """New meters that have the series' grid. To them, the rest before `first` is a gap."""
+    meters = new_meters(task.series, task.topics)
+    # The first piece meets any error here too, and gives it in its place among the records.
+    with suppress(FlickerdError, OSError):
+        for count, block in blocks_of(task.series):
+            if count >= task.first or all(meter.has_grid for meter in meters):
+                break
+            list(observe(task.series, meters, block))
+    return meters

@@ -1,0 +1,152 @@
+"""Meters a series in pieces at once, with the results that one meter would give.
+
+Each piece has meters of its own, which begin some legs early. Its legs count only from one at whose
+end those meters remember what the meters before them do. Until then the earlier ones go on: a load
+that has been idle all night leaves the later ones no impedance, however early they began.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from operator import le
+
+from flickerd._base.blocks import NS
+from flickerd.measure.intervals.calendar import INTERVAL_NS, INTERVAL_S
+from flickerd.measure.memory import agree
+from flickerd.offline import legs
+from flickerd.offline.infer import Series
+from flickerd.offline.legs import Leg, Task
+from flickerd.offline.metering import Reading, read_whole
+from flickerd.offline.workers import Workers
+
+# The lead-in: this many legs, after this long for the filters to settle.
+_LEAD_LEGS, _SETTLE_S = 3, 240
+# So that records come as the work goes on. The lead-in then adds a twentieth.
+_MOST_LEGS = 72
+# Of a task, which is what a killed worker loses, and how often the progress moves.
+_TASK_LEGS = 6
+# A leg ends this long after an interval, when the meters hold the least.
+_AFTER_TICK_S = 2
+
+
+def readings_of(
+    series: Series,
+    topics: frozenset[str],
+    workers: Workers | None,
+    advance: Callable[[int], None],
+) -> Iterator[Reading]:
+    """In order. `advance` gets counts of samples that have been metered."""
+    if not workers:
+        return read_whole(series, topics, advance)
+    return _Split(series, topics, workers, advance).readings()
+
+
+@dataclass
+class _Piece:
+    """One set of meters. Legs are numbered through the series."""
+
+    share: range
+    # It is to meter the legs from `next` up to `stop`, and has metered `legs`.
+    next: int
+    stop: int
+    legs: dict[int, Leg] = field(default_factory=dict)
+    meters: bytes | None = None
+    running: bool = False
+    failed: bool = False
+
+    def is_due(self, number: float = math.inf) -> bool:
+        """Whether it has yet to meter this leg or an earlier one."""
+        return self.next < min(self.stop, number + 1) and not self.failed
+
+
+class _Split:
+    """Keeps the workers busy with the earliest pieces, and joins the pieces' legs."""
+
+    def __init__(
+        self,
+        series: Series,
+        topics: frozenset[str],
+        workers: Workers,
+        advance: Callable[[int], None],
+    ) -> None:
+        self._series, self._topics, self._workers, self._advance = series, topics, workers, advance
+        files = series.files
+        length = round(INTERVAL_S * files.rate_hz)
+        first_s = -series.start_ns % INTERVAL_NS / NS + _AFTER_TICK_S
+        # Where each leg begins, and where the last ends.
+        inner = range(round(first_s * files.rate_hz), files.rows, length)
+        self._edges: list[float] = [0, *inner, math.inf]
+        self._pieces = _pieces(len(self._edges) - 1, workers.jobs, files.seekable)
+        self._running: dict[Future[tuple[list[Leg], bytes]], _Piece] = {}
+        # The highest that each `Peak` has been in the legs that count.
+        self._peaks: list[float] = []
+
+    def readings(self) -> Iterator[Reading]:
+        """The legs that count are always those of the first piece."""
+        for number in range(len(self._edges) - 1):
+            piece = self._pieces[0]
+            if number == piece.stop:
+                # Beyond its share, each time twice as far.
+                piece.stop = min(2 * number - piece.share.stop + 1, self._pieces[1].share.stop)
+            leg = self._wait_for(piece, number).pop(number)
+            self._peaks = list(map(max, leg.peaks, self._peaks or leg.peaks))
+            for place, warned in leg.warned.items():
+                for kind, message in warned.items():
+                    self._series.files.recordings[place].warn(message, kind)
+            yield from leg.readings
+            if leg.error:
+                raise leg.error
+            self._pieces[1:] = [each for each in self._pieces[1:] if each.share.stop > number + 1]
+            if len(self._pieces) > 1 and self._can_take_over(self._pieces[1], number, leg):
+                del self._pieces[0]
+
+    def _can_take_over(self, later: _Piece, number: int, leg: Leg) -> bool:
+        if number + 1 < later.share.start or number not in self._wait_for(later, number):
+            return False
+        if not all(map(agree, leg.memories, later.legs[number].memories)):
+            return False
+        coming = (each for k, each in self._wait_for(later).items() if k > number)
+        return not later.failed and all(all(map(le, self._peaks, c.headroom)) for c in coming)
+
+    def _wait_for(self, piece: _Piece, number: float = math.inf) -> dict[int, Leg]:
+        """Its legs, once it has got past this one. Idle workers take the earliest pieces."""
+        while piece.is_due(number):
+            for each in self._pieces:
+                if each.is_due() and not each.running and len(self._running) < self._workers.jobs:
+                    each.running = True
+                    self._running[self._workers.executor.submit(legs.run, self._task(each))] = each
+            for future in wait(self._running, return_when=FIRST_COMPLETED).done:
+                self._take(self._running.pop(future), *future.result())
+        return piece.legs
+
+    def _task(self, piece: _Piece) -> Task:
+        files, first = self._series.files, round(self._edges[piece.next])
+        if piece.meters is None:
+            first = max(first - round(_SETTLE_S * files.rate_hz), 0)
+        # A file that cannot be sought in is read from its start for each task.
+        stop = min(piece.next + _TASK_LEGS, piece.stop) if files.seekable else piece.stop
+        ends = self._edges[piece.next + 1 : stop + 1]
+        peaks = self._peaks if piece is self._pieces[0] else []
+        return Task(self._series, self._topics, piece.meters, peaks, first, ends)
+
+    def _take(self, piece: _Piece, done: list[Leg], meters: bytes) -> None:
+        first, share, rows = piece.next, piece.share, self._series.files.rows
+        piece.legs.update(enumerate(done, first))
+        piece.next, piece.meters = first + len(done), meters
+        piece.running, piece.failed = False, done[-1].error is not None
+        start, end = (
+            self._edges[min(max(k, share.start), share.stop)] for k in (first, piece.next)
+        )
+        self._advance(round(min(end, rows) - min(start, rows)))
+
+
+def _pieces(count: int, workers: int, seekable: bool) -> list[_Piece]:
+    """For `count` legs. Each has as many to meter as the others, its lead-in included."""
+    rounds = math.ceil(count / (workers * _MOST_LEGS)) if seekable else 1
+    shares = max(min(workers * rounds, count - _LEAD_LEGS - 1), 1)
+    stops = [_LEAD_LEGS + round(k * (count - _LEAD_LEGS) / shares) for k in range(1, shares + 1)]
+    return [
+        _Piece(range(first, stop), max(first - _LEAD_LEGS, 0), stop)
+        for first, stop in zip([0, *stops], stops, strict=False)
+    ]

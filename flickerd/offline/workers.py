@@ -1,0 +1,107 @@
+"""Where the pieces of a split recording are metered: in processes here, or on a Dask cluster."""
+
+import signal
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import flickerd
+from flickerd.errors import FlickerdError, InputError
+from flickerd.offline.options import AnalysisOptions
+
+_CONNECT_S = 10
+# An idle process ends after this long, so that none outlives a parent that was killed.
+_IDLE_S = 10
+
+
+class Workers(NamedTuple):
+    """An executor, and how many pieces it is to work on at once."""
+
+    executor: Executor
+    jobs: int
+
+
+def workers_for(options: AnalysisOptions) -> AbstractContextManager[Workers | None]:
+    """None if this process is to do it all. On leaving, whatever still runs is stopped."""
+    if options.scheduler:
+        return _cluster(options.scheduler, options.jobs)
+    return _processes(options.jobs) if options.jobs and options.jobs > 1 else nullcontext()
+
+
+@contextmanager
+def _processes(count: int) -> Iterator[Workers]:
+    # Unlike multiprocessing, loky neither forks nor runs the caller's script again.
+    import loky
+
+    class Pool(loky.ProcessPoolExecutor):  # type: ignore[misc]
+        def submit(self, *args: Any) -> Any:
+            """Ctrl-C reaches the whole group. A process started here has it blocked from birth."""
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            try:
+                return super().submit(*args)
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+    pool = Pool(count, timeout=_IDLE_S, env={"OPENBLAS_NUM_THREADS": "1"})
+    try:
+        yield Workers(pool, count)
+    except BrokenExecutor:
+        raise FlickerdError(
+            "A process that was metering was killed, perhaps for want of memory. The records so "
+            "far stand. Try again with fewer `jobs`."
+        ) from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _cluster(address: str, jobs: int | None) -> Iterator[Workers]:
+    try:
+        import dask
+        import distributed
+    except ImportError:
+        raise InputError(
+            "`scheduler` needs Dask. Install flickerd with its extra, as in pip install '.[dask]'."
+        ) from None
+
+    try:
+        client: Any = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"`scheduler` {address}: no Dask scheduler answers there ({error}). Give the address "
+            "that it printed, such as tcp://HOST:8786."
+        ) from None
+    # A task carries its meters, which are more than Dask expects.
+    with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        count = _checked_workers(client, address, jobs)
+        try:
+            yield Workers(client.get_executor(pure=False), count)
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise FlickerdError(
+                f"The cluster at {address} lost a piece ({error}). The records so far stand. "
+                "Look at its logs, and try again."
+            ) from None
+
+
+def _checked_workers(client: Any, address: str, jobs: int | None) -> int:
+    """Every worker must have this release, since a meter goes from one to another."""
+
+    def release() -> str:
+        from importlib import metadata
+
+        return next((each.version for each in metadata.distributions(name="flickerd")), "none")
+
+    releases = {"the scheduler": client.run_on_scheduler(release), **client.run(release)}
+    for name, found in releases.items():
+        if found != flickerd.__version__:
+            raise InputError(
+                f"`scheduler` {address}: {name} has flickerd {found}, and this is "
+                f"{flickerd.__version__}. Install the same release there."
+            )
+    if not (count := jobs or len(releases) - 1):
+        raise InputError(
+            f"`scheduler` {address} has no workers. Start some; or, if it starts them on demand, "
+            "say how many to ask for with `jobs`."
+        )
+    return count
