@@ -1,4 +1,5 @@
-# Example Prometheus alert rules for a fleet of flickerd sites. docs/metrics.md lists the metrics.
+# Example Prometheus alert rules for a fleet of flickerd sites.
+# docs/operation.md#metrics lists the metrics.
 # They expect a scrape job named "flickerd".
 groups:
   - name: flickerd

@@ -174,7 +174,7 @@ class Enough(Exception):
     pass
 
 
-@pytest.mark.parametrize("example", blocks("docs/subscribing.md", "python"))
+@pytest.mark.parametrize("example", blocks("docs/messages.md", "python"))
 def test_the_manuals_examples_print_records(station, example, tmp_path, monkeypatch):
     printed = []
 

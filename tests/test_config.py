@@ -9,7 +9,7 @@ from flickerd.config.load import load
 from flickerd.config.schema import Config
 from tests.support.docs import ROOT, blocks
 
-PAGES = ("docs/configuration.md", "docs/installation.md", "docs/web.md", "docs/modbus.md")
+PAGES = ("docs/configuration.md", "docs/installation.md", "docs/gateways.md")
 
 
 def test_every_key_has_a_description():

@@ -1,4 +1,4 @@
-"""The database file: its tables, and how to open, read and write it. docs/store.md describes it."""
+"""The database file: its tables, and how to open, read and write it. See docs/operation.md."""
 
 import json
 import os

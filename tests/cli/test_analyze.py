@@ -231,6 +231,7 @@ def test_the_manuals_commands_run(tmp_path, monkeypatch, capsys):
     write_comtrade(tmp_path / "bay3.cfg", samples, [(480, 30_240)], names=("UA", "IA"))
     log = np.full((3, 4000), [[120], [500], [100]])
     write_csv(tmp_path / "log.csv", np.arange(4000) / 60, log, header="t,U,P,Q")
+    (tmp_path / "class-a.csv").write_text("Time,Pst\n2026-01-05 00:10,0.5\n2026-01-05 00:20,0.6\n")
     lines = "".join(docs.blocks("docs/recordings.md", "sh")).splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if "--config" not in line]
     assert len(commands) > 4

@@ -86,7 +86,7 @@ def test_a_bad_option_is_named(rows, options, message):
 def test_the_manuals_example_exports_a_week(config, store, tmp_path):
     store.add([flicker(-1), flicker(0), flicker(1007), flicker(1008)], {})
     config.rename(tmp_path / "site.toml")
-    line = blocks("docs/store.md", "sh")[0]
+    line = blocks("docs/operation.md#export", "sh")[0]
     subprocess.run(f"{shlex.quote(sys.executable)} -m {line}", shell=True, cwd=tmp_path, check=True)
     exported = csv.DictReader((tmp_path / "week.csv").read_text().splitlines())
     assert [row["seq"] for row in exported] == ["2", "3"]

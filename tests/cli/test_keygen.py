@@ -49,7 +49,7 @@ def test_a_missing_file_whose_name_looks_like_a_key_is_not_taken_for_one(tmp_pat
 
 def test_the_manuals_keys_and_settings_pass_the_check(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for line in blocks("docs/security.md", "sh")[0].splitlines():
+    for line in blocks("docs/operation.md#curve", "sh")[0].splitlines():
         command(tmp_path / shlex.split(line)[-1])
-    (settings,) = map(tomllib.loads, blocks("docs/security.md", "toml"))
+    (settings,) = map(tomllib.loads, blocks("docs/operation.md#curve", "toml"))
     assert security.check(outputs_config(tmp_path, **settings)) == []

@@ -15,7 +15,7 @@ import pytest
 from flickerd.config.schema import Config
 from flickerd.service.supervisor.card import COUNTERS
 from flickerd.service.supervisor.reload import LIVE_KEYS
-from tests.support.docs import ROOT, blocks
+from tests.support.docs import ROOT, blocks, section
 from tests.support.service import PATIENCE_S, Service, flickerd, free_port, point, write_config
 from tests.support.simulator import hwsim_threads
 
@@ -147,7 +147,7 @@ def test_the_examples_in_the_manual_are_valid(example):
 
 
 def test_the_manual_names_every_key_that_reloads_and_every_counter():
-    manual = (ROOT / "docs" / "operation.md").read_text()
+    manual = section("docs/operation.md#reloading") + section("docs/messages.md#status")
     keys = [key.partition(".")[2] or "level" for key in LIVE_KEYS]
     assert [name for name in (*keys, *COUNTERS) if f"`{name}`" not in manual] == []
 

@@ -221,7 +221,8 @@ def test_a_file_of_version_1_is_still_read():
 
 
 def test_the_manuals_section_switches_recording_on(tmp_path):
-    (tmp_path / "site.toml").write_text(CONFIG + "".join(docs.blocks("docs/recordings.md", "toml")))
+    example = "".join(docs.blocks("docs/operation.md#raw-recording", "toml"))
+    (tmp_path / "site.toml").write_text(CONFIG + example)
     assert load(tmp_path / "site.toml").recording.max_mb == 10_000
 
 

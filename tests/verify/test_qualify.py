@@ -15,7 +15,7 @@ from flickerd.measure.flicker import iec_tables
 from flickerd.verify import waveforms as signals
 from flickerd.verify.cases import TABLES, cases
 from flickerd.verify.qualify import run
-from tests.support.docs import ROOT, blocks
+from tests.support.docs import blocks, section
 
 
 def named(case):
@@ -101,8 +101,8 @@ def test_the_largest_step_passes_only_within_half_a_percent_of_the_reference_met
 
 
 def test_the_manuals_options_are_the_commands():
-    (block,) = blocks("docs/conformance.md", "sh")
-    named = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/conformance.md").read_text(), re.M))
+    (block,) = blocks("docs/accuracy.md#conformance", "sh")
+    named = set(re.findall(r"^\| `(\w+)` \|", section("docs/accuracy.md#conformance"), re.M))
     assert named | {"9"} == set(TABLES)
     usage = subprocess.check_output(
         [sys.executable, "-m", "flickerd", "qualify", "--help"], text=True, env={"NO_COLOR": "1"}

@@ -1,4 +1,4 @@
-"""The register map. docs/modbus.md describes it, and no address may ever change its meaning."""
+"""The register map. docs/gateways.md describes it, and no address may ever change its meaning."""
 
 import math
 import struct

@@ -31,6 +31,6 @@ def test_the_configuration_example_is_valid():
 
 
 def test_the_curve_example_holds_points_of_table_5(tmp_path):
-    (tmp_path / "curve.csv").write_text(blocks("docs/legacy.md", "csv")[0])
+    (tmp_path / "curve.csv").write_text(blocks("docs/spectrum.md", "csv")[0])
     curve = load_curves(SpectrumSection(flicker_curve_file=tmp_path / "curve.csv"))["flicker_curve"]
     assert tuple(TABLE_5[120, 60][round(120 * hz)] for hz in curve.frequency_hz) == curve.values

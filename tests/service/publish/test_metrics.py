@@ -87,7 +87,7 @@ def test_a_metrics_port_in_use_is_named(tmp_path):
 def test_the_alerts_and_the_manual_name_the_real_metrics():
     real = {f"flickerd_{name}" for name in metrics.HELP}
     assert set(re.findall(r"flickerd_\w+", ALERTS.read_text())) <= real
-    assert set(re.findall(r"flickerd_\w+", (ROOT / "docs/metrics.md").read_text())) == real
+    assert set(re.findall(r"flickerd_\w+", (ROOT / "docs/operation.md").read_text())) == real
 
 
 @pytest.mark.skipif(not shutil.which("promtool"), reason="Prometheus is not installed")

@@ -150,7 +150,9 @@ def test_addresses_that_come_up_late_are_listened_on_and_nothing_is_lost(tmp_pat
 
 
 def test_the_manuals_store_and_metrics_settings_are_accepted(tmp_path):
-    text = "".join(blocks("docs/store.md", "toml") + blocks("docs/metrics.md", "toml"))
+    text = "".join(
+        blocks("docs/operation.md#the-store", "toml") + blocks("docs/operation.md#metrics", "toml")
+    )
     config = outputs_config(tmp_path, **tomllib.loads(text))
     assert config.store.retention_days
     assert config.metrics
