@@ -26,7 +26,9 @@ wheel: $(VENV)/.run
 	PYTHON=$(abspath $(BIN)/python) bash .ci/wheel
 
 bench: $(VENV)/.bench
+	$(BIN)/python -m compileall -q flickerd hwsim
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/archive.py
 	$(BIN)/python benchmarks/live.py --seconds 30
 
 $(BIN)/python:

@@ -6,13 +6,7 @@ gives six flickermeters, the impedance, emission, background and the missed-samp
 
 import argparse
 import os
-import resource
-import statistics
-import subprocess
-import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,6 +15,7 @@ import numpy as np
 from daqopen.channelbuffer import AcqBuffer
 from pqopen.powerquality import VoltageFluctuation
 from pqopen.powersystem import PowerSystem
+from timing import in_turns, run
 
 from flickerd._base.blocks import Block, Floats, Timebase
 from flickerd.measure.flicker.flickermeter import Flickermeter
@@ -68,7 +63,7 @@ def peer_meter(parts: list[tuple[int, Floats]]) -> None:
 def our_flickermeter(parts: list[tuple[int, Floats]]) -> None:
     meter, classifier = Flickermeter(RATE_HZ, 60, 120), Classifier(1)
     for _, samples in parts:
-        classifier.add(meter.push(samples[:1]).pinst)
+        classifier.add(meter.push(samples[:1].astype(np.float32)).pinst)
     classifier.pst(0)
 
 
@@ -77,21 +72,6 @@ def peer_flickermeter(parts: list[tuple[int, Floats]], half_cycle_rms: list[Floa
     for (first, samples), rms in zip(parts, half_cycle_rms, strict=True):
         meter.process(first, rms, samples[0])
     meter.calc_pst((SECONDS - 600) * RATE_HZ, SECONDS * RATE_HZ)
-
-
-def analyze(path: Path) -> None:
-    command = [sys.executable, "-m", "flickerd", "analyze", str(path), "--json"]
-    subprocess.run(command, check=True, capture_output=True)
-
-
-def cpu_s(job: Callable[[], None]) -> float:
-    def used() -> float:
-        children = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return time.process_time() + children.ru_utime + children.ru_stime
-
-    before = used()
-    job()
-    return used() - before
 
 
 def main() -> None:
@@ -103,21 +83,19 @@ def main() -> None:
     rms = [np.sqrt((part[0].reshape(-1, 16) ** 2).mean(axis=1)) for _, part in long]
     with tempfile.TemporaryDirectory() as folder:
         wav = Path(folder, "four-hours.wav")
-        record = ["record", "--scenario", "two-furnaces", "--seconds", str(FILE_S), str(wav)]
-        subprocess.run([sys.executable, "-m", "hwsim", *record], check=True, capture_output=True)
+        run("hwsim", "record", "--scenario", "two-furnaces", "--seconds", FILE_S, wav)
         jobs = {
             "peer, 10 s": (SECONDS, lambda: peer_meter(long)),
             "peer, 0.1 s": (SECONDS, lambda: peer_meter(short)),
             "peer's meter": (SECONDS, lambda: peer_flickermeter(long, rms)),
-            "analyze": (FILE_S, lambda: analyze(wav)),
+            "analyze": (FILE_S, lambda: run("flickerd", "analyze", wav, "--json")),
             "0.1 s": (SECONDS, lambda: our_meter(short)),
             "0.1 s, live": (SECONDS, lambda: our_meter(short, "live")),
             "0.1 s, cycles": (SECONDS, lambda: our_meter(short, "live", "cycles")),
             "meter": (SECONDS, lambda: our_flickermeter(long)),
         }
-        # Taking turns spreads the machine's moods over both.
-        rounds = [{k: s / cpu_s(job) for k, (s, job) in jobs.items()} for _ in range(repeats)]
-    speed = {name: statistics.median(each[name] for each in rounds) for name in jobs}
+        times_s = in_turns({name: job for name, (_, job) in jobs.items()}, repeats)
+    speed = {name: seconds / times_s[name] for name, (seconds, _) in jobs.items()}
 
     print("| Measure | flickerd, × real time | pqopen-lib | Ratio |\n|---|---|---|---|")
     for label, ours, peer in (

@@ -123,7 +123,7 @@ class AnalysisOptions:
             self.meter["exports"] = take("exports", StrictBool)
         if "limits" in given:
             self.meter["limits"] = take("limits", Limits, _limits)
-        self.jobs: int | None = take("jobs", _Jobs, _number)
+        self.jobs: int | None = take("jobs", _Jobs, str)
         self.scheduler: str | None = take("scheduler", _Address)
         self._check_together()
         self._check_log({name for name, value in given.items() if value is not False})

@@ -1,9 +1,13 @@
 """Where the pieces of a split recording are metered: in processes here, or on a Dask cluster."""
 
+import logging
+import os
 import signal
+import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import flickerd
@@ -11,8 +15,8 @@ from flickerd.errors import FlickerdError, InputError
 from flickerd.offline.options import AnalysisOptions
 
 _CONNECT_S = 10
-# An idle process ends after this long, so that none outlives a parent that was killed.
-_IDLE_S = 10
+_WATCH_EVERY_S = 1
+_LARGE_TASK = "distributed.admin.large-graph-warning-threshold"
 
 
 class Workers(NamedTuple):
@@ -43,7 +47,9 @@ def _processes(count: int) -> Iterator[Workers]:
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
-    pool = Pool(count, timeout=_IDLE_S, env={"OPENBLAS_NUM_THREADS": "1"})
+    pool = Pool(
+        count, initializer=_end_with, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
+    )
     try:
         yield Workers(pool, count)
     except BrokenExecutor:
@@ -53,6 +59,17 @@ def _processes(count: int) -> Iterator[Workers]:
         ) from None
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def _end_with(parent: int) -> None:
+    """A worker whose parent is killed would otherwise wait for ever to give its result."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_EVERY_S)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
@@ -66,14 +83,22 @@ def _cluster(address: str, jobs: int | None) -> Iterator[Workers]:
         ) from None
 
     try:
+        # A client that is given a malformed address cannot be closed.
+        distributed.comm.resolve_address(address)
         client: Any = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"`scheduler` {address}: no Dask scheduler answers there ({error}). Give the address "
             "that it printed, such as tcp://HOST:8786."
         ) from None
-    # A task carries its meters, which are more than Dask expects.
-    with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+    with ExitStack() as stack:
+        # It logs a traceback for each failure that it then reports anyway.
+        log = logging.getLogger("distributed")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
+        # A task carries its meters, which are more than Dask expects.
+        stack.enter_context(dask.config.set({_LARGE_TASK: "1GB"}))
+        stack.enter_context(client)
         count = _checked_workers(client, address, jobs)
         try:
             yield Workers(client.get_executor(pure=False), count)

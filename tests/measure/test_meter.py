@@ -294,3 +294,15 @@ def test_live_comes_each_second_with_the_interval_so_far():
     assert lives[0].pst is None
     assert lives[-1].pst == pytest.approx(SINE_PST, rel=0.01)
     assert (lives[-1].pinst, lives[-1].v2_rms) == pytest.approx((1, 120), rel=0.01)
+
+
+@pytest.mark.parametrize("spoiled_s", [None, 3, 9.99, 24, 47.5])
+def test_passing_several_stops_at_once_changes_nothing(spoiled_s):
+    samples = furnace(100).copy()
+    if spoiled_s:
+        samples[span(spoiled_s, spoiled_s + 0.2)] *= 0.7
+    each_stop = list(range(9 * RATE_HZ, samples.shape[1], 9 * RATE_HZ))
+    stepwise, at_once = (outcome(samples, FURNACE, cuts, ()) for cuts in (each_stop, []))
+    for topic, values in stepwise.items():
+        expected = [pytest.approx(x, rel=1e-6) if isinstance(x, float) else x for x in values]
+        assert at_once[topic] == expected

@@ -18,7 +18,7 @@ from flickerd.sources.files.formats import open_recordings
 from flickerd.sources.files.raw import RawRecorder
 from flickerd.sources.files.recording import Hints
 from tests.support import docs
-from tests.support.recordings import analyze, inspect, wave, write_wav
+from tests.support.recordings import analyze, inspect, wave, write_csv, write_wav
 
 START_NS = 1_767_571_790 * NS
 RATE_HZ = 3840.024576
@@ -83,7 +83,7 @@ def test_blocks_come_back_with_their_counts_timebases_gaps_and_steps(tmp_path):
     written = list(card_blocks(200))
     files = record(tmp_path, written, file_s=3.33)
     run = Joined(open_recordings([tmp_path], Hints()))
-    found = list(run.blocks(range(3), START_NS))
+    found = [block for _, block in run.blocks(range(3), START_NS)]
     assert (len(files), run.rate_hz) == (7, RATE_HZ)
     assert marks(found) == marks(written)
     np.testing.assert_array_equal(*(np.hstack([b.samples for b in x]) for x in (found, written)))
@@ -157,7 +157,7 @@ def test_cards_share_the_cap_and_only_the_oldest_recordings_go(tmp_path):
     assert (tmp_path / "notes.wav").exists()
     for device in ("Dev1", "Dev2"):
         run = Joined(open_recordings(list(tmp_path.glob(f"{device}*")), Hints()))
-        blocks = list(run.blocks([0], run.head.start_ns))
+        blocks = [block for _, block in run.blocks([0], run.head.start_ns)]
         assert blocks[-1].end == 125 * 384 == blocks[0].first + run.rows
         assert run.rows > 10_000
 
@@ -231,3 +231,27 @@ def test_a_later_version_asks_for_a_later_release(tmp_path):
     path.write_bytes(path.read_bytes().replace(b'"version":1', b'"version":2'))
     with pytest.raises(InputError, match="newer flickerd"):
         inspect(path)
+
+
+@pytest.mark.parametrize("kind", ["raw", "wav", "csv"])
+def test_skipping_into_a_series_gives_the_blocks_that_reading_it_whole_does(tmp_path, kind):
+    if kind == "raw":
+        record(tmp_path, card_blocks(220), file_s=3)
+    # The third does not go on from the second, which only the samples show.
+    for k, first in enumerate([0, 30_000, 60_003] * (kind != "raw")):
+        times = np.arange(30_000) / 480
+        samples = wave(times + first / 480)
+        if kind == "wav":
+            write_wav(tmp_path / f"{k}.wav", samples, 480)
+        else:
+            write_csv(tmp_path / f"{k}.csv", times, samples)
+    files = Joined(open_recordings([tmp_path], Hints()))
+    whole = list(files.blocks([0, 1], START_NS))
+    assert any(block.gap_reason for _, block in whole)
+    assert [count for count, _ in whole[1:]] == [c + b.samples.shape[1] for c, b in whole[:-1]]
+    for skip in {count + more for count, _ in whole for more in (0, 1)}:
+        found = list(files.blocks([0, 1], START_NS, skip))
+        expected = [each for each in whole if each[0] >= skip]
+        assert [(c, replace(b, samples=b.samples.tobytes())) for c, b in found] == [
+            (c, replace(b, samples=b.samples.tobytes())) for c, b in expected
+        ]

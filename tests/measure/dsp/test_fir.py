@@ -39,3 +39,13 @@ def test_the_derivative_of_a_sine_is_its_cosine(harmonic):
     angle = 2 * np.pi * harmonic / 32 * np.arange(300)
     result = Differentiator(32 / (2 * np.pi)).push(np.sin(angle)[None])[0]
     np.testing.assert_allclose(result / harmonic, np.cos(angle)[16:-16], atol=3e-4)
+
+
+@given(st.integers(0, 500), st.integers(1, 40), st.lists(st.integers(0, 9000), max_size=12))
+def test_rounding_in_single_precision_does_not_depend_on_the_cuts(extra, step, cuts):
+    draw = np.random.default_rng(extra).normal
+    taps, samples = draw(size=step + extra), draw(size=(2, 9000)).astype(np.float32)
+    fir = Fir(taps, step, skip=extra % 7)
+    result = np.hstack([fir.push(part) for part in np.split(samples, sorted(cuts), axis=1)])
+    assert result.dtype == np.float32
+    np.testing.assert_array_equal(result, Fir(taps, step).push(samples[:, extra % 7 :]))

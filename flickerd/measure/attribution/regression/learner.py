@@ -113,7 +113,9 @@ class Learner:
 
     def memory(self, now_s: float) -> Memory:
         if not (found := self.measurement):
-            return {}
+            # Evidence that is still too weak to give one.
+            earlier = self._window.earlier.get(POSITIVE) or Evidence.none()
+            return {"evidence": complex(earlier.precision[:2, :2].trace())}
         return {
             "measured_ohm": found.z_ohm,
             "zero_ohm": found.zero_ohm,

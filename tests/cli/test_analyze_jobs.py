@@ -1,0 +1,188 @@
+"""`analyze --jobs` and `--scheduler`, with real processes and a real cluster on loopback."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import psutil
+import pytest
+
+import flickerd
+from tests.support.recordings import write_wav
+from tests.support.splitting import RATE_HZ, assert_alike, dumped, site
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    return write_wav(tmp_path_factory.mktemp("jobs") / "a.wav", site(3900), RATE_HZ)
+
+
+@pytest.fixture
+def start():
+    """Starts a Python module in a group of its own, and ends it with the test."""
+    with ExitStack() as stack:
+
+        def start(*words, **options):
+            process = subprocess.Popen(
+                [sys.executable, "-m", *map(str, words)],
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+                **options,
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        yield start
+
+
+@pytest.fixture
+def busy(start, recording):
+    """A long analysis that has given its first record, and the processes that it started."""
+    links = [recording.with_name(f"{k}.wav") for k in range(20)]
+    for link in links:
+        link.exists() or link.symlink_to(recording)
+
+    def begin(*options):
+        command = start("flickerd", "analyze", *links, "--json", *options)
+        assert json.loads(command.stdout.readline())["seq"] == 1
+        return command, psutil.Process(command.pid).children(recursive=True)
+
+    return begin
+
+
+def assert_ended(processes):
+    _, alive = psutil.wait_procs(processes, timeout=60)
+    assert not [each for each in alive if each.status() != psutil.STATUS_ZOMBIE]
+
+
+def test_a_script_with_no_main_guard_gets_the_records_of_one_job(tmp_path, recording):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import flickerd\n"
+        f"for record in flickerd.analyze({str(recording)!r}, jobs=2).records:\n"
+        "    print(record.model_dump_json())\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    assert not done.stderr
+    found = [json.loads(line) for line in done.stdout.splitlines()]
+    assert_alike(found, dumped(flickerd.analyze(recording)))
+
+
+def test_ctrl_c_stops_every_process_with_no_traceback(busy):
+    command, children = busy("--jobs", 2)
+    assert len(children) >= 2
+    os.killpg(command.pid, signal.SIGINT)
+    output, messages = command.communicate()
+    assert command.returncode == 130
+    assert not re.search("Traceback|KeyboardInterrupt|leaked", messages)
+    assert all(json.loads(line) for line in output.splitlines())
+    assert_ended(children)
+
+
+def test_a_killed_process_is_one_message_and_status_1(busy):
+    command, children = busy("--jobs", 2)
+    next(child for child in children if "popen_loky" in " ".join(child.cmdline())).kill()
+    messages = command.communicate()[1]
+    assert command.returncode == 1
+    assert "was killed" in messages.splitlines()[-1]
+    assert "Traceback" not in messages
+    assert_ended(children)
+
+
+def test_no_process_outlives_a_killed_command(busy):
+    command, children = busy("--jobs", 2)
+    command.kill()
+    assert_ended(children)
+
+
+def logged(process, pattern):
+    for line in process.stderr:
+        if found := re.search(pattern, line):
+            return found
+    raise AssertionError(f"it ended before {pattern}")
+
+
+@pytest.fixture
+def cluster(start, tmp_path):
+    """Gives the address, the scheduler, and a function that adds a worker."""
+    scheduler = start("dask", "scheduler", "--port", 0, *LOOPBACK, cwd=tmp_path)
+    address = logged(scheduler, r"Scheduler at:\s+(\S+)")[1]
+
+    def workers(count):
+        options = ["--nthreads", 1, "--no-nanny", "--local-directory", tmp_path, *LOOPBACK]
+        started = [start("dask", "worker", address, *options, cwd=tmp_path) for _ in range(count)]
+        for worker in started:
+            logged(worker, "Registered to")
+        return started
+
+    return address, scheduler, workers
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_records_of_one_job(start, recording, cluster):
+    from distributed import Client
+
+    address, _, add_workers = cluster
+    with pytest.raises(flickerd.InputError, match="has no workers"):
+        flickerd.analyze(recording, scheduler=address)
+    workers = add_workers(2)
+
+    class DiesAtItsFirstTask:
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and os.getpid() == pid:
+                os.kill(pid, signal.SIGKILL)
+
+    pid = workers[0].pid
+    with Client(address, set_as_default=False) as client:
+        client.run(lambda dask_worker: dask_worker.plugins.update(dies=DiesAtItsFirstTask()))
+    options = "--json", "--scheduler", address
+    command = start("flickerd", "analyze", recording.name, *options, cwd=recording.parent)
+    output, messages = command.communicate()
+    assert command.returncode == 0, messages
+    assert workers[0].wait() == -signal.SIGKILL
+    found = [json.loads(line) for line in output.splitlines()]
+    assert_alike(found, dumped(flickerd.analyze(recording)))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ending", ["ctrl-c", "scheduler"])
+def test_a_run_on_a_cluster_ends_with_no_traceback(busy, cluster, ending):
+    address, scheduler, add_workers = cluster
+    add_workers(1)
+    command, _ = busy("--scheduler", address)
+    if ending == "ctrl-c":
+        command.send_signal(signal.SIGINT)
+    else:
+        scheduler.kill()
+    messages = command.communicate()[1]
+    assert command.returncode == (130 if ending == "ctrl-c" else 1)
+    assert "Traceback" not in messages, messages
+    assert ending == "ctrl-c" or "lost a piece" in messages
+
+
+@pytest.mark.parametrize(
+    "address", ["127.0.0.1:x", "foo://127.0.0.1:1", pytest.param(None, marks=pytest.mark.long)]
+)
+def test_an_address_with_no_scheduler_is_one_message_and_status_2(start, recording, address):
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = address or f"127.0.0.1:{unheard.getsockname()[1]}"
+        command = start("flickerd", "analyze", recording, "--scheduler", address)
+        (message,) = command.communicate()[1].splitlines()
+    assert command.returncode == 2
+    assert f"--scheduler {address}: no Dask scheduler answers" in message
+
+
+def test_without_dask_the_message_names_the_extra(monkeypatch, recording):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(flickerd.InputError, match=r"\[dask\]"):
+        flickerd.analyze(recording, scheduler="127.0.0.1:1")
