@@ -53,14 +53,18 @@ def latencies_ms(service, since):
             yield from (heard_at - ends) * 1000
 
 
-def measure(cards, points_on_each, seconds, topics=(), oversample=1):
+def measure(cards, points_on_each, seconds, topics=(), oversample=1, phases=1):
     devices = [f"Dev{1 + card}" for card in range(cards)]
     points = {
         f"{device}-{k}": point(f"{device}-{k}", device, i=2 + k)
         for device in devices
         for k in range(points_on_each)
     }
-    with tempfile.TemporaryDirectory() as name, hwsim_server(*scenario_options(devices)) as sim:
+    options = scenario_options(devices)
+    if phases == 3:
+        points = {"works": point("works", v1=None, v2=[0, 1, 2], i=[3, 4, 5])}
+        options = "--scenario", "steelworks"
+    with tempfile.TemporaryDirectory() as name, hwsim_server(*options) as sim:
         servers = dict.fromkeys(devices, sim.address)
         path = write_config(Path(name), servers, list(points.values()), start=None, settle_s=2)
         path.write_text(path.read_text().replace("[[card]]", f"[[card]]\n{oversample = }"))
@@ -110,7 +114,8 @@ def main():
         "| Most backlog, s | Latency, ms, median / 99 % |\n|---|---|---|---|---|"
     )
     show("1 point", measure(1, 1, seconds))
-    show("1 point, oversample 8", measure(1, 1, seconds, oversample=8))
+    show("1 point, `oversample` 8", measure(1, 1, seconds, oversample=8))
+    show("1 three-phase point, `oversample` 8", measure(1, 1, seconds, oversample=8, phases=3))
     show("1 point, `cycles` and `live` subscribed", measure(1, 1, seconds, ("cycles", "live")))
     totals = {
         4 * cards: show(f"{4 * cards} points, 4 on a card", measure(cards, 4, seconds))

@@ -91,7 +91,8 @@ def main() -> None:
             "analyze": (FILE_S, lambda: run("flickerd", "analyze", wav, "--json")),
             "0.1 s": (SECONDS, lambda: our_meter(short)),
             "0.1 s, live": (SECONDS, lambda: our_meter(short, "live")),
-            "0.1 s, cycles": (SECONDS, lambda: our_meter(short, "live", "cycles")),
+            "0.1 s, cycles": (SECONDS, lambda: our_meter(short, "cycles")),
+            "0.1 s, both": (SECONDS, lambda: our_meter(short, "live", "cycles")),
             "meter": (SECONDS, lambda: our_flickermeter(long)),
         }
         times_s = in_turns({name: job for name, (_, job) in jobs.items()}, repeats)
@@ -102,7 +103,8 @@ def main() -> None:
         ("`flickerd analyze`, the whole process, 4 h of v1, v2, i", "analyze", "peer, 10 s"),
         ("The meter in 0.1 s blocks", "0.1 s", "peer, 0.1 s"),
         ("The same, with a subscriber to `live`", "0.1 s, live", "peer, 0.1 s"),
-        ("The same, with `cycles` too", "0.1 s, cycles", "peer, 0.1 s"),
+        ("The same, with a subscriber to `cycles`", "0.1 s, cycles", "peer, 0.1 s"),
+        ("The same, with both", "0.1 s, both", "peer, 0.1 s"),
         ("The flickermeter alone, in 10 s blocks", "meter", "peer's meter"),
     ):
         print(

@@ -204,7 +204,7 @@ class Meter:
         buffer, lag = self._buffer, self._chain.lag
         buffer.add(piece.samples, piece.first)
         period_ns = NS if "live" in self._topics else _STOP_NS
-        may_be_calm = not self._topics & {"live", "cycles"}
+        may_be_calm = not (self._uncollected or self._topics & {"live", "cycles"})
         while True:
             stop_ns = tick_before(self._clock.now_ns, period_ns) + period_ns
             stop_ns = min(stop_ns, self._clock.next_edge_ns)

@@ -8,43 +8,32 @@ samples → checks, offset
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from flickerd._base.blocks import Complexes, Floats, Timebase, side_by_side
 from flickerd.measure.attribution import Attribution
-from flickerd.measure.attribution.dfl import EquivalentVoltage
 from flickerd.measure.attribution.feeder import LineFit
 from flickerd.measure.chain import Chain, ChainOutput, Measured, PhaseFields
 from flickerd.measure.checks.dips import is_within
 from flickerd.measure.checks.screening import Screening
 from flickerd.measure.checks.wiring_watch import WiringWatch
 from flickerd.measure.cutting import CycleCutter, to_working_rate
+from flickerd.measure.cycle_values import FIELD_OF_SIGNAL, CycleValues, Metered, as_wired
 from flickerd.measure.dsp.cycles import WholeCycles
 from flickerd.measure.dsp.layout import RowLayout
 from flickerd.measure.dsp.phasors import positive_sequence
-from flickerd.measure.flicker.flickermeter import Flickermeter, FlickerSignals, pinst_hz
+from flickerd.measure.flicker.flickermeter import FlickerSignals, pinst_hz
 from flickerd.measure.intervals.events import Occurrence
-from flickerd.measure.intervals.live import LiveSecond, cycle_records
+from flickerd.measure.intervals.live import LiveSecond
 from flickerd.measure.memory import Memory, Peak
 from flickerd.measure.settings import ROLES, MeterSettings
 from flickerd.measure.spectrum import SpectrumMeter
-from flickerd.records import Cycles, Flicker, Record, Spectrum
+from flickerd.records import Flicker, Record, Spectrum
 
 # By how much a whole cycle's values trail the newest sample, at most.
 _CYCLES_BEHIND = 3.5
-_FIELD_OF_SIGNAL = {"v2": "pst", "i": "pst_i", "v1": "pst_v1", "drop": "pst_drop"}
-
-
-class _Metered(NamedTuple):
-    """What one push gave. The fields are as in `Measured`."""
-
-    cycles: WholeCycles
-    per_cycle: dict[str, Floats]
-    solved: bool
-    flicker: FlickerSignals
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,8 +64,6 @@ class WaveformChain(Chain):
         self.metered = RowLayout(
             pst=phases, pst_i=i, pst_v1=v1, pst_drop=v1, tfl=names, dfl=names * settings.has_i
         )
-        # For each phase name. The positive sequence stays line to neutral.
-        self._ratios = np.where(np.arange(names) < phases, settings.voltage_ratio, 1)[:, None]
         change = to_working_rate(settings)
         self._rate_hz = settings.rate_hz / change.inputs_each
         self.pinst_hz = pinst_hz(self._rate_hz, settings.mains_hz)
@@ -88,9 +75,9 @@ class WaveformChain(Chain):
         self._screening = Screening(settings)
         self._watch = WiringWatch(settings, saved.get("usual_drop", 0.0) if saved else 0.0)
         # The rows at the working rate that stand for the inputs, and their factors to them.
-        as_wired = self._as_wired(np.arange(self._signals.size))
+        rows, wired = np.arange(self._signals.size), as_wired(self._signals)
         self._wired = np.concatenate(
-            [as_wired[r][settings.wired(r)] for r in ROLES if r in as_wired]
+            [rows[wired[r]][settings.wired(r)] for r in ROLES if r in wired]
         )
         self._to_inputs = np.full((settings.rows, 1), settings.voltage_ratio)
         self._to_inputs[settings.i] = 1
@@ -98,10 +85,10 @@ class WaveformChain(Chain):
         self._first_sample: int | None = None
         self._first_cycle: int | None = None
         self._cutter: CycleCutter | None = None
-        self._meters: _Meters | None = None
+        self._values: CycleValues | None = None
         # What waits for `collect`.
         self._phasors: list[Complexes] = []
-        self._metered: list[_Metered] = []
+        self._metered: list[Metered] = []
         self._ended: list[Occurrence] = []
         self._second: LiveSecond | None = None
         self._line = LineFit()
@@ -138,7 +125,10 @@ class WaveformChain(Chain):
     ) -> Sequence[Record]:
         cycles = self._cut(samples, first, timebase)
         self._meter(samples, first, timebase, cycles)
-        return self._cycle_records(timebase) if cycles and "cycles" in topics else ()
+        if not (cycles and self._cutter and self._values and "cycles" in topics):
+            return ()
+        rate_hz, utc_ns = self._true_rate_hz(timebase), _Dating(self._cutter, timebase)
+        return self._values.records(self._metered[-1], self._settings, rate_hz, utc_ns)
 
     def push_if_calm(self, samples: Floats, first: int, timebase: Timebase) -> bool:
         settings = self._settings
@@ -214,7 +204,8 @@ class WaveformChain(Chain):
         if (
             so_far
             and self._attribution
-            and self._attribution.withholds(self._watch.affects(), powers_w)
+            and self._attribution.may_withhold(powers_w)
+            and "emission" in self._watch.affects()
         ):
             so_far = [fields | {"dfl": None} for fields in so_far]
         return second.records(end_ns, so_far, **shared) if second else ()
@@ -228,7 +219,7 @@ class WaveformChain(Chain):
         if self._attribution:
             count = self._cutter.count if self._cutter else 0
             self._attribution.restart(count / self._settings.rate_hz + skipped_s)
-        self._cutter = self._meters = self._second = None
+        self._cutter = self._values = self._second = None
         for meter in self._spectra:
             meter.restart()
 
@@ -255,23 +246,23 @@ class WaveformChain(Chain):
         self._ended += self._watch.look(samples, first, self._position(first), timebase.utc_ns)
         if not (cycles and self._cutter):
             return
-        if not self._meters:
+        if not self._values:
             origin = round(cycles.edges[0])
             if self._first_cycle is None:
                 self._first_cycle = self._cutter.position + origin
             position = self._cutter.position + origin - self._first_cycle
-            self._meters = _Meters(self._settings, self._rate_hz, origin, position)
+            self._values = CycleValues(
+                self._settings, self._signals, self.metered, self._rate_hz, origin, position
+            )
         z_ohm = None
         if self._attribution:
             dating = _Dating(self._cutter, timebase)
-            z_ohm, changes = self._attribution.push(cycles, self._meters.position, dating)
+            z_ohm, changes = self._attribution.push(cycles, self._values.position, dating)
             self._ended += changes
-        values, solved = self._per_cycle(cycles, z_ohm, self._meters.equivalent)
-        flicker = self._meters.push(self._squares(cycles, values))
-        self._metered.append(_Metered(cycles, values, solved, flicker))
+        self._metered.append(self._values.push(cycles, z_ohm))
 
     def _measured(
-        self, parts: list[_Metered], timebase: Timebase, topics: frozenset[str]
+        self, parts: list[Metered], timebase: Timebase, topics: frozenset[str]
     ) -> Measured:
         assert self._cutter
         settings, utc_ns = self._settings, _Dating(self._cutter, timebase)
@@ -299,101 +290,15 @@ class WaveformChain(Chain):
     def _true_rate_hz(self, timebase: Timebase) -> float:
         return self._rate_hz * timebase.rate_hz / self._settings.rate_hz
 
-    def _cycle_records(self, timebase: Timebase) -> list[Cycles]:
-        """Of the latest push."""
-        assert self._cutter
-        assert self._meters
-        settings, (cycles, values, solved, _) = self._settings, self._metered[-1]
-        edges, utc_ns = cycles.edges.tolist(), _Dating(self._cutter, timebase)
-        pinst = self._meters.pinst_at(edges)
-        frequency_hz = self._true_rate_hz(timebase) / (cycles.edges[1:] - cycles.edges[:-1])
-        dead = values["v2_rms"][: settings.phases] <= settings.interruption_v
-        if np.count_nonzero(dead):
-            pinst[dead] = frequency_hz[dead.all(axis=0)] = np.nan
-        shown = {name: rows for name, rows in values.items() if solved or name != "equivalent_v"}
-        shown["pinst"] = pinst
-        shown["frequency_hz"] = frequency_hz[None].repeat(len(values["v2_rms"]), axis=0)
-        return cycle_records(settings, shown, utc_ns(edges[0]), utc_ns(edges[-1]))
-
-    def _per_cycle(
-        self, cycles: WholeCycles, z_ohm: Complexes | None, equivalent: EquivalentVoltage
-    ) -> tuple[dict[str, Floats], bool]:
-        """As `Measured.per_cycle` and `Measured.solved`. Levels are those on the wires."""
-        ratio, rms = self._settings.voltage_ratio, self._as_wired(cycles.rms)
-        values = {f"{name}_rms": rms[name] * (1 if name == "i" else ratio) for name in rms}
-        phasors = self._signals.views(cycles.phasors)
-        for name, rows in phasors.items() if self._settings.phases > 1 else ():
-            positive = positive_sequence(rows)
-            phasors[name] = np.vstack([rows, positive])
-            values[f"{name}_rms"] = np.vstack([values[f"{name}_rms"], np.abs(positive)])
-        solved = True
-        if z_ohm is not None:
-            s_va = phasors["v2"] * phasors["i"].conj()
-            values["p_w"], values["q_var"] = s_va.real, s_va.imag
-            values["equivalent_v"], solved = equivalent.push(z_ohm, s_va)
-            values["equivalent_v"] = values["equivalent_v"] * self._ratios
-        return values, solved
-
-    def _as_wired(self, rows: NDArray[Any]) -> dict[str, NDArray[Any]]:
-        """The rows of v2, i and v1, with a delta point's line currents in place of the star's."""
-        views = self._signals.views(rows)
-        if "lines" in views:
-            views["i"] = views.pop("lines")
-        return views
-
-    def _squares(self, cycles: WholeCycles, values: dict[str, Floats]) -> Floats:
-        """Block 2 for every metered signal. TFL and DFL hold each cycle's value through it."""
-        rows, signals, samples = self.metered, self._signals, cycles.samples
-        squares = np.empty((rows.size, samples.shape[1]), samples.dtype)
-        for name, squared in self._as_wired(cycles.squared).items():
-            squares[rows[_FIELD_OF_SIGNAL[name]]] = squared
-        if "v1" in signals:
-            drop = samples[signals["v1"]] - samples[signals["v2"]]
-            np.square(drop, out=squares[rows["pst_drop"]])
-        for field, name in (("tfl", "v2_rms"), ("dfl", "equivalent_v")):
-            if field in rows:
-                held = np.square(values[name]).astype(samples.dtype)
-                squares[rows[field]] = held.repeat(cycles.lengths, axis=1)
-        return squares
-
     def _feed_spectra(
         self, cycles: Sequence[WholeCycles], edges: Floats, pinst: dict[str, Floats]
     ) -> None:
-        assert self._meters
-        starts = edges[:-1] - self._meters.origin
+        assert self._values
+        starts = edges[:-1] - self._values.origin
         v2 = side_by_side([each.samples[self._signals["v2"]] for each in cycles]).astype(float)
         for phase, meter in enumerate(self._spectra):
-            by_signal = {
-                name: pinst[f][phase] for name, f in _FIELD_OF_SIGNAL.items() if f in pinst
-            }
+            by_signal = {name: pinst[f][phase] for name, f in FIELD_OF_SIGNAL.items() if f in pinst}
             meter.push(v2[phase] * self._settings.voltage_ratio, starts[starts >= 0.5], by_signal)
-
-
-class _Meters:
-    """What starts afresh with a cutter's first whole cycle.
-
-    That begins at `origin` among the cutter's samples, which is `position` on the grid.
-    """
-
-    def __init__(self, settings: MeterSettings, rate_hz: float, origin: int, position: int) -> None:
-        self.origin, self.position, mains_hz = origin, position, settings.mains_hz
-        self.equivalent = EquivalentVoltage(settings.nominal_v, mains_hz, len(settings.phase_names))
-        self._flickermeter = Flickermeter(rate_hz, mains_hz, settings.lamp_v, position)
-        # Of v2: what the latest push gave, and the value before that.
-        self._pinst = self._before = np.full((settings.phases, 1), np.nan)
-
-    def push(self, squares: Floats) -> FlickerSignals:
-        flicker = self._flickermeter.push_squared(squares)
-        if self._pinst.size:
-            self._before = self._pinst[:, -1:]
-        self._pinst = flicker.pinst[: len(self._before)]
-        return flicker
-
-    def pinst_at(self, edges: list[float]) -> Floats:
-        """For each of the latest cycles, the newest Pinst that was out when it ended."""
-        first, *ends = (self._flickermeter.outputs_for(round(e) - self.origin) for e in edges)
-        pinst = np.concatenate([self._before, self._pinst], axis=1)
-        return pinst.take([end - first for end in ends], axis=1)
 
 
 def _wiring(settings: MeterSettings) -> dict[str, Any]:

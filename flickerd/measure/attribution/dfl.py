@@ -1,12 +1,9 @@
 """The two-bus power flow behind DFL: the voltage that this load alone would leave on its bus."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flickerd._base.blocks import Complexes, Floats
-from flickerd.measure.dsp.iir import LowPass
 
 # How slowly a change of the estimated impedance is let into the voltage: too slowly to be seen.
 _FADE_S = 60.0
@@ -32,9 +29,9 @@ class EquivalentVoltage:
 
     def __init__(self, source_v: float, mains_hz: int, rows: int) -> None:
         self._source_v = source_v
-        # A low-pass of the steps, times `_owed`, is what is left of them to fade in.
-        self._fading = LowPass(_FADE_S, mains_hz, np.zeros(rows))
-        self._owed = 1 / math.expm1(1 / (_FADE_S * mains_hz))
+        # The logarithm of the factor that still takes out the impedance's steps.
+        self._taken_out = np.zeros((rows, 1))
+        self._fade = -1 / (_FADE_S * mains_hz)
         self._z_ohm: complex | None = None
         self._last_v = np.full((rows, 1), source_v)
 
@@ -44,14 +41,17 @@ class EquivalentVoltage:
         known = np.where(unknown, 0, z_ohm) if (is_unknown := unknown.any()) else z_ohm
         last_ohm, self._z_ohm = known[0] if self._z_ohm is None else self._z_ohm, known[-1]
         voltage = terminal_voltage(self._source_v, known, s_va)
-        steps = np.zeros(voltage.shape)
+        fading = np.exp(self._fade * np.arange(1, len(known) + 1))
+        taken_out = self._taken_out * fading
         if (known != last_ohm).any():
             before = np.append(last_ohm, known[:-1])
             moved = np.flatnonzero(known != before)
             unmoved = terminal_voltage(self._source_v, before[moved], s_va[:, moved])
-            steps[:, moved] = np.nan_to_num(np.log(voltage[:, moved] / unmoved))
-        solved = np.isfinite(voltage)
-        voltage *= np.exp(-self._owed * self._fading.push(steps))
+            steps = np.zeros(voltage.shape)
+            steps[:, moved] = np.nan_to_num(np.log(unmoved / voltage[:, moved]))
+            taken_out += (steps / fading).cumsum(axis=1) * fading * fading[0]
+        solved, self._taken_out = np.isfinite(voltage), taken_out[:, -1:]
+        voltage *= np.exp(taken_out)
         if not (is_solved := solved.all()):
             latest = np.maximum.accumulate(solved * np.arange(1, len(z_ohm) + 1), axis=1)
             voltage = np.take_along_axis(np.hstack([self._last_v, voltage]), latest, axis=1)

@@ -179,9 +179,12 @@ def _turned(phasors: NDArray[np.complex64], length: int) -> NDArray[np.complex64
 
 def _block_spectra(values: NDArray[Any]) -> NDArray[np.complex64]:
     """(..., values) gives (..., blocks, frequencies)."""
-    padded = np.zeros((*values.shape[:-1], -(-values.shape[-1] // _BLOCK) * _BLOCK), np.float32)
-    padded[..., : values.shape[-1]] = values
-    return np.asarray(fft.rfft(padded.reshape(*values.shape[:-1], -1, _BLOCK), 2 * _BLOCK))
+    *rows, count = values.shape
+    whole, rest = divmod(count, _BLOCK)
+    padded = np.zeros((*rows, whole + (rest > 0), 2 * _BLOCK), np.float32)
+    padded[..., :whole, :_BLOCK] = values[..., : count - rest].reshape(*rows, whole, _BLOCK)
+    padded[..., -1, :rest] = values[..., count - rest :]
+    return np.asarray(fft.rfft(padded))
 
 
 def _from_blocks(spectra: Any, count: int) -> NDArray[np.float32]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -132,13 +132,13 @@ class Attribution:
         self._changed, self._began_settled = False, estimator.settled
         return self._take_untold() if flicker else []
 
-    def withholds(self, in_doubt: Collection[str], powers_w: Sequence[float | None]) -> bool:
-        """Whether to give no share at all, since a reversed current would swap the blame.
+    def may_withhold(self, powers_w: Sequence[float | None]) -> bool:
+        """Whether a current in doubt gets no share at all, as a reversed one would swap the blame.
 
         With an impedance that the signals bear out, the power may well be exported.
         """
         backward = any((power_w or 0) < 0 for power_w in powers_w)
-        return "emission" in in_doubt and backward and self._estimator.state != "tracking"
+        return backward and self._estimator.state != "tracking"
 
     def impedance(self) -> Impedance:
         return self._estimator.report()
@@ -254,7 +254,7 @@ class Attribution:
         for record in flicker:
             if record.wiring_affects:
                 record.wiring_affects = sorted(in_doubt)
-            if self.withholds(in_doubt, powers_w) or (no_current and "emission" in in_doubt):
+            if "emission" in in_doubt and (no_current or self.may_withhold(powers_w)):
                 record.dfl = record.emission = record.background = record.direction = None
                 record.emission_low = record.emission_high = record.emission_reference = None
             elif no_current:

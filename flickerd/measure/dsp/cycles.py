@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flickerd._base.blocks import Complexes, Counts, Floats
 from flickerd.measure.dsp.phasors import PhaseTracker, PhasorMeter, Phasors
@@ -90,21 +91,24 @@ class CycleMeter:
             sine, cosine = self._references(turns)
             np.multiply(samples[:phasor_rows, :count], sine, out=products[rms_rows::2])
             np.multiply(samples[:phasor_rows, :count], cosine, out=products[rms_rows + 1 :: 2])
-        sums, widths = _integrate(products, halves), halves[1:] - halves[:-1]
-        means = (sums[:, ::2] + sums[:, 1::2]) / (widths[::2] + widths[1::2])
+        index, weights = _edge_weights(halves, products.dtype)
+        edges, widths = halves[::2], halves[1:] - halves[:-1]
+        means = _sums(products, index[::2], weights[:, ::2]) / (edges[1:] - edges[:-1])
         phasors = np.empty((phasor_rows, last - first), complex)
         phasors.real, phasors.imag = means[rms_rows::2], means[rms_rows + 1 :: 2]
         phasors *= math.sqrt(2)
 
-        bounds = np.rint(halves[::2]).astype(np.intp)
+        bounds = np.rint(edges).astype(np.intp)
         columns = slice(int(bounds[0]), int(bounds[-1]))
         cycles = WholeCycles(
             samples=samples[:, columns],
             squared=products[:rms_rows, columns],
-            edges=halves[::2] + self._first,
+            edges=edges + self._first,
             lengths=bounds[1:] - bounds[:-1],
             rms=np.sqrt(np.maximum(means[:rms_rows], 0)),
-            refreshed_rms=self._refreshed_rms(sums[: self._phases], widths),
+            refreshed_rms=self._refreshed_rms(
+                _sums(products[: self._phases], index, weights), widths
+            ),
             phasors=phasors,
         )
         used = int((float(halves[-1]) - _MARGIN) // hop)
@@ -128,16 +132,20 @@ class CycleMeter:
         return np.asarray(np.sqrt(np.maximum(total, 0)))
 
 
-def _integrate(values: Floats, edges: Floats) -> Floats:
-    """Each row's sum between consecutive fractional edges. Sample k lasts from k to k + 1."""
-    fraction, whole = np.modf(edges)
-    index = whole.astype(np.intp)
+def _edge_weights(edges: Floats, precision: DTypeLike) -> tuple[Counts, Floats]:
+    """The sample in which each edge lies, and the weights of those around it: (5, edges)."""
     powers = np.empty((6, len(edges)))
-    powers[0], powers[1] = 1, fraction
+    powers[0], index = 1, edges.astype(np.intp)
+    fraction = np.subtract(edges, index, out=powers[1])
     np.multiply(powers[:2], fraction * fraction, out=powers[2:4])
     np.multiply(powers[2:4], powers[2], out=powers[4:])
+    return index, (_EDGE_WEIGHTS @ powers).astype(precision)
+
+
+def _sums(values: Floats, index: Counts, weights: Floats) -> Floats:
+    """Each row's sum between consecutive edges. Sample k lasts from k to k + 1."""
     near = values.take(index + _NEAR, axis=1, mode="clip")
-    near *= (_EDGE_WEIGHTS @ powers).astype(values.dtype)
+    near *= weights
     beyond = np.add.reduce(near, axis=1)
     between = np.add.reduceat(values, index, axis=1)[:, :-1]
     return np.asarray(np.add(between, beyond[:, 1:] - beyond[:, :-1], dtype=float))

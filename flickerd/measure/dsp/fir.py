@@ -58,11 +58,6 @@ class Fir:
         # How many outputs of the present tile are out.
         self._given = 0
 
-    def outputs_for(self, inputs: int) -> int:
-        """How many values of k are out once `inputs` samples are in."""
-        count = max((inputs - self._length) // self._step + 1, 0)
-        return count - count % self._group
-
     def push(self, samples: Floats) -> Floats:
         if self._skip:
             samples, self._skip = samples[:, self._skip :], max(self._skip - samples.shape[1], 0)
@@ -70,7 +65,8 @@ class Fir:
         if self._held is None:
             self._held, self._matrix = samples[:, :0], self._matrix.astype(kind)
         held, given, step = self._held.shape[1], self._given, self._step
-        count, tile = self.outputs_for(held + new), self._in_tile * step
+        count, tile = max((held + new - self._length) // step + 1, 0), self._in_tile * step
+        count -= count % self._group
         tiles, start = -(-(given + count) // self._in_tile), given * step
         end = start + held + new
         data = np.empty((rows, max(tiles * tile + self._reach, end)), kind)

@@ -7,10 +7,10 @@ import numpy as np
 
 from flickerd._base.blocks import Floats
 
-_BLOCK = 64
+_BLOCK = 48
 # In time constants.
 _LONGEST_SUM = 100
-_MOST_IN_SUM = 4096
+_MOST_IN_SUM = 2**14
 
 
 class Recursive:
@@ -63,18 +63,18 @@ class LowPass:
     """
 
     def __init__(self, time_constant_s: float, rate_hz: float, steady: Floats) -> None:
-        self._time_constant, self._last = time_constant_s * rate_hz, np.array(steady, float)
+        self._ramps, self._last = _ramps(time_constant_s * rate_hz), np.c_[steady].astype(float)
 
     def push(self, values: Floats) -> Floats:
-        grow, decay = _ramps(self._time_constant)
-        result = np.empty(values.shape)
-        for first in range(0, values.shape[1], len(grow)):
-            part = result[:, first : first + len(grow)]
-            np.multiply(values[:, first : first + len(grow)], grow[: part.shape[1]], out=part)
-            part[:, 0] += self._last
-            np.add.accumulate(part, axis=1, out=part)
-            part *= decay[: part.shape[1]]
-            self._last = part[:, -1].copy()
+        grow, decay = self._ramps
+        if (count := values.shape[1]) > len(grow):
+            parts = np.split(values, range(len(grow), count, len(grow)), axis=1)
+            return np.concatenate([self.push(part) for part in parts], axis=1)
+        result = np.add.accumulate(values * grow[:count], axis=1)
+        result += self._last
+        result *= decay[:count]
+        if count:
+            self._last = result[:, -1:].copy()
         return result
 
 

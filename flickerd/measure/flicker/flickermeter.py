@@ -9,6 +9,7 @@ cycle. Pinst comes out at 2 a cycle.
 """
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
@@ -81,16 +82,17 @@ class Weighting:
         ripple = math.tau * 2 * mains_hz * step / rate_hz
         outer, inner = math.cos(ripple / 2), -math.cos(3 * ripple / 2)
         self._no_ripple = np.array([outer, inner, inner, outer]) / (2 * (outer + inner))
-        self._skipped = -position % (step * _HALF_CYCLE)
-        self._band_limit = Fir(taps, step, _HALF_CYCLE, self._skipped)
+        self._half = step * _HALF_CYCLE
+        self._band_limit = Fir(taps, step, _HALF_CYCLE, skip := -position % self._half)
         self._start_count = round(START_S * self._output_hz)
+        # The samples that it takes for the first half cycle to come out.
+        self._first_out = skip + len(taps) - step + self._half * (self._start_count + 1)
         self._opening: list[Floats] = []
         self._filters: tuple[LowPass, Recursive] | None = None
 
-    def outputs_for(self, inputs: int) -> int:
-        """How many half cycles are out once `inputs` samples are in."""
-        halves = self._band_limit.outputs_for(inputs - self._skipped) // _HALF_CYCLE
-        return max(halves - self._start_count, 0)
+    def outputs_for(self, inputs: Iterable[int]) -> list[int]:
+        """How many half cycles are out once each of these counts of samples is in."""
+        return [max((count - self._first_out) // self._half + 1, 0) for count in inputs]
 
     def push(self, squared: Floats) -> Weighted:
         """Takes (rows, samples)."""

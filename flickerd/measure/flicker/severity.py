@@ -90,10 +90,12 @@ class Classifier:
     def pst(self, row: int) -> float | None:
         if not self.count:
             return None
-        at_or_below = np.cumsum(self._counts[row])
+        at_or_below = self._counts[row].cumsum(dtype=np.int32)
 
         def level_exceeded(percent: Floats) -> Floats:
-            classes = np.searchsorted(at_or_below, (1 - percent / 100) * at_or_below[-1])
+            # Whole numbers, or the search would first convert every count.
+            ranks = np.ceil((1 - percent / 100) * at_or_below[-1]).astype(np.int32)
+            classes = at_or_below.searchsorted(ranks)
             middle = 10 ** ((classes + 0.5) / self._PER_DECADE + self._LOWEST)
             return np.where(classes > 0, middle, 0.0)
 

@@ -15,9 +15,13 @@ from flickerd.records import Cycles, Live
 def cycle_records(
     settings: MeterSettings, values: dict[str, Floats], start_ns: int, end_ns: int
 ) -> list[Cycles]:
-    """One for each phase name. Each of `values` is (phase names or phases, cycles)."""
+    """One for each phase name. Each of `values` is (phase names or phases, cycles).
+
+    The frequency has one row for them all.
+    """
     start, end = to_datetime(start_ns), to_datetime(end_ns)
     listed = {name: [_known(row) for row in rows.tolist()] for name, rows in values.items()}
+    listed["frequency_hz"] *= len(settings.phase_names)
     return [
         Cycles(
             point=settings.point,

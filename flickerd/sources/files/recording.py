@@ -21,7 +21,7 @@ MAX_VALUE = 1e15
 # The years 1900 to 2200, well inside what 64 bits of nanoseconds hold.
 TIME_RANGE_NS = range(-2_208_988_800 * NS, 7_258_118_400 * NS)
 
-_BLOCK_S = 60
+_BLOCK_S = 120
 _BLOCK_VALUES = 1 << 20
 _MAX_WARNINGS = 20
 

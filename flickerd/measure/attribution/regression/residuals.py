@@ -65,7 +65,7 @@ def sources(spectra: Spectra, z: Complexes, y: Complexes) -> tuple[Spectra, Spec
 
 
 def power(values: Spectra) -> Floats:
-    return np.asarray(values.real**2 + values.imag**2)
+    return np.asarray(np.square(np.abs(values)))
 
 
 def covariance(left: Spectra, right: Spectra) -> Complexes:
@@ -95,7 +95,7 @@ def whitened(values: Spectra, strength: Floats, noise: Floats, leak: Complexes) 
     strength /= strength.mean()
 
     size = np.maximum(powers @ (1 / strength).astype(np.float32) / len(strength), 1e-12)
-    values /= np.sqrt(size)[..., None]
+    values *= (1 / np.sqrt(size)).astype(np.complex64)[..., None]
     above_noise = 1 / (1 + floor / (variances * size))
     leaked = (axes.conj() * (leak @ axes)).sum(axis=1).real
     trust = 1 / (1 + leaked / (variances * powers.mean(axis=2) + floor))
