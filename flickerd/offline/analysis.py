@@ -21,7 +21,7 @@ from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, L
 from flickerd.sources.files.formats import open_recordings
 
 if TYPE_CHECKING:
-    from flickerd.offline.metering import Reading
+    from flickerd.offline.metering import Observed
     from flickerd.offline.pst_log.plan import PstLog
 
 # The filters take the first to start, and an interval shorter than the second has no record.
@@ -73,7 +73,7 @@ def file_errors() -> Iterator[None]:
         yield
     except OSError as error:
         if not error.filename:
-            raise FlickerdError(f"Reading or writing failed: {error}. Check the disk.") from None
+            raise FlickerdError(f"Observed or writing failed: {error}. Check the disk.") from None
         raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
 
 
@@ -106,11 +106,11 @@ def measure(
         untold.append(Note(_ALONE, {"topics": sorted(options.topics)}, is_warning=True))
     with nullcontext() if alone else workers_for(options) as workers:
         # Here, so that a wrong option or file is refused before scipy is imported.
-        from flickerd.offline.split import readings_of
+        from flickerd.offline.split import observed_in
 
         for series in plan.series:
-            readings = readings_of(series, options.topics, workers, advance)
-            yield from map(numberer.number, _records(options, series, readings, untold, tell))
+            observed = observed_in(series, options.topics, workers, advance)
+            yield from map(numberer.number, _records(options, series, observed, untold, tell))
 
 
 def write_any_report(plan: "Plan | PstLog", records: Iterable[Record]) -> None:
@@ -140,7 +140,7 @@ def _points_of(plan: "Plan | PstLog") -> dict[str, PointInfo]:
 def _records(
     options: AnalysisOptions,
     series: Series,
-    readings: "Iterable[Reading]",
+    observed: "Iterable[Observed]",
     untold: list[Note],
     tell: Callable[[Note], None],
 ) -> Iterator[Record]:
@@ -154,11 +154,11 @@ def _records(
     # Nothing is given until the recording proves long enough, so that a refusal stands alone.
     held: list[Record] = []
     measured = False
-    for reading in readings:
-        job, span_s = series.jobs[reading.point], max(span_s, reading.span_s)
+    for each in observed:
+        job, span_s = series.jobs[each.point], max(span_s, each.span_s)
         whose = f"{job.settings.point}: " if options.config else ""
-        wiring.update(dict.fromkeys(whose + line for line in reading.warnings))
-        batch = ledgers[reading.point].enter(reading.observations, job.settings.limits)
+        wiring.update(dict.fromkeys(whose + line for line in each.warnings))
+        batch = ledgers[each.point].enter(each.observations, job.settings.limits)
         held += batch if job.real_amperes else [_without_units(record, job) for record in batch]
         measured = measured or any(isinstance(record, Flicker) for record in batch)
         if measured or span_s > enough_s:

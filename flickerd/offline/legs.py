@@ -14,13 +14,13 @@ from flickerd.errors import FlickerdError
 from flickerd.measure.memory import Memory
 from flickerd.measure.meter import Meter
 from flickerd.offline.infer import Series
-from flickerd.offline.metering import Reading, blocks_of, new_meters, observe, observe_end
+from flickerd.offline.metering import Observed, blocks_of, new_meters, observe, observe_end
 
 
 class Leg(NamedTuple):
     """What the meters observed in a leg, and what they then remembered."""
 
-    readings: list[Reading]
+    observed: list[Observed]
     memories: list[Memory]
     # For each `Peak` of each meter: its value, and its headroom in this leg.
     peaks: list[float]
@@ -31,7 +31,7 @@ class Leg(NamedTuple):
     error: FlickerdError | OSError | None
 
 
-class Task(NamedTuple):
+class LegTask(NamedTuple):
     """Positions are counts of the series' samples."""
 
     series: Series
@@ -45,7 +45,7 @@ class Task(NamedTuple):
     ends: Sequence[float]
 
 
-def run(task: Task) -> tuple[list[Leg], bytes]:
+def run(task: LegTask) -> tuple[list[Leg], bytes]:
     """The legs, as far as any with an error; and the meters."""
     files = task.series.files.recordings
     if unseen := next((file for file in (files[0], files[-1]) if not file.path.exists()), None):
@@ -59,40 +59,40 @@ def run(task: Task) -> tuple[list[Leg], bytes]:
         peak.raise_to(value)
     legs = [
         Leg(
-            readings,
+            observed,
             [meter.memory() for meter in meters],
             [peak.value for peak in peaks],
             [peak.take_headroom() for peak in peaks],
             {place: dict(file.warned) for place, file in enumerate(files) if file.warned},
             error,
         )
-        for readings, error in _each_leg(task, meters)
+        for observed, error in _each_leg(task, meters)
     ]
     return legs, pickle.dumps(meters)
 
 
 def _each_leg(
-    task: Task, meters: list[Meter]
-) -> Iterator[tuple[list[Reading], FlickerdError | OSError | None]]:
+    task: LegTask, meters: list[Meter]
+) -> Iterator[tuple[list[Observed], FlickerdError | OSError | None]]:
     series, ends = task.series, task.ends
-    readings: list[Reading] = []
+    observed: list[Observed] = []
     try:
         for count, block in blocks_of(series, task.first):
             while count >= ends[0]:
-                yield readings, None
-                readings, ends = [], ends[1:]
+                yield observed, None
+                observed, ends = [], ends[1:]
                 if not ends:
                     return
-            readings += observe(series, meters, block)
+            observed += observe(series, meters, block)
     except (FlickerdError, OSError) as error:
-        yield readings, error
+        yield observed, error
         return
     for end in ends:
-        yield readings + (observe_end(meters) if end == math.inf else []), None
-        readings = []
+        yield observed + (observe_end(meters) if end == math.inf else []), None
+        observed = []
 
 
-def _begin(task: Task) -> list[Meter]:
+def _begin(task: LegTask) -> list[Meter]:
     """New meters that have the series' grid. To them, the rest before `first` is a gap."""
     meters = new_meters(task.series, task.topics)
     # The first piece meets any error here too, and gives it in its place among the records.

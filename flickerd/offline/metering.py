@@ -13,7 +13,7 @@ from flickerd.offline.infer import Job, Series
 from flickerd.sources.files.recording import Recording
 
 
-class Reading(NamedTuple):
+class Observed(NamedTuple):
     """What one point's meter made of a block."""
 
     # Its place among the series' points.
@@ -31,9 +31,9 @@ def new_meters(series: Series, topics: frozenset[str]) -> list[Meter]:
     return meters
 
 
-def read_whole(
+def observe_whole(
     series: Series, topics: frozenset[str], advance: Callable[[int], None]
-) -> Iterator[Reading]:
+) -> Iterator[Observed]:
     """In this process. `advance` gets each block's length."""
     meters = new_meters(series, topics)
     for _, block in blocks_of(series):
@@ -50,18 +50,18 @@ def blocks_of(series: Series, skip: int = 0) -> Iterator[tuple[int, Block]]:
     return series.files.blocks(_channels(series), series.start_ns, skip)
 
 
-def observe(series: Series, meters: list[Meter], block: Block) -> Iterator[Reading]:
+def observe(series: Series, meters: list[Meter], block: Block) -> Iterator[Observed]:
     channels = _channels(series)
     span_s = (block.timebase.utc_ns(block.end) - series.start_ns) / NS
     for index, (job, meter) in enumerate(zip(series.jobs, meters, strict=True)):
         rows = _rows_of(job, block, channels)
         if job.most_rms_v:
             rows = _possible(rows, job, series.files.head)
-        yield Reading(index, meter.observe(rows), meter.warnings, span_s)
+        yield Observed(index, meter.observe(rows), meter.warnings, span_s)
 
 
-def observe_end(meters: list[Meter]) -> list[Reading]:
-    return [Reading(k, meter.observe_end(), meter.warnings, 0) for k, meter in enumerate(meters)]
+def observe_end(meters: list[Meter]) -> list[Observed]:
+    return [Observed(k, meter.observe_end(), meter.warnings, 0) for k, meter in enumerate(meters)]
 
 
 def _channels(series: Series) -> list[int]:

@@ -16,8 +16,8 @@ from flickerd.measure.intervals.calendar import INTERVAL_NS, INTERVAL_S
 from flickerd.measure.memory import agree
 from flickerd.offline import legs
 from flickerd.offline.infer import Series
-from flickerd.offline.legs import Leg, Task
-from flickerd.offline.metering import Reading, read_whole
+from flickerd.offline.legs import Leg, LegTask
+from flickerd.offline.metering import Observed, observe_whole
 from flickerd.offline.workers import Workers
 
 # The lead-in: this many legs, after this long for the filters to settle.
@@ -30,16 +30,16 @@ _TASK_LEGS = 6
 _AFTER_TICK_S = 2
 
 
-def readings_of(
+def observed_in(
     series: Series,
     topics: frozenset[str],
     workers: Workers | None,
     advance: Callable[[int], None],
-) -> Iterator[Reading]:
+) -> Iterator[Observed]:
     """In order. `advance` gets counts of samples that have been metered."""
     if not workers:
-        return read_whole(series, topics, advance)
-    return _Split(series, topics, workers, advance).readings()
+        return observe_whole(series, topics, advance)
+    return _Split(series, topics, workers, advance).observed()
 
 
 @dataclass
@@ -82,7 +82,7 @@ class _Split:
         # The highest that each `Peak` has been in the legs that count.
         self._peaks: list[float] = []
 
-    def readings(self) -> Iterator[Reading]:
+    def observed(self) -> Iterator[Observed]:
         """The legs that count are always those of the first piece."""
         for number in range(len(self._edges) - 1):
             piece = self._pieces[0]
@@ -94,7 +94,7 @@ class _Split:
             for place, warned in leg.warned.items():
                 for kind, message in warned.items():
                     self._series.files.recordings[place].warn(message, kind)
-            yield from leg.readings
+            yield from leg.observed
             if leg.error:
                 raise leg.error
             self._pieces[1:] = [each for each in self._pieces[1:] if each.share.stop > number + 1]
@@ -120,7 +120,7 @@ class _Split:
                 self._take(self._running.pop(future), *future.result())
         return piece.legs
 
-    def _task(self, piece: _Piece) -> Task:
+    def _task(self, piece: _Piece) -> LegTask:
         files, first = self._series.files, round(self._edges[piece.next])
         if piece.meters is None:
             first = max(first - round(_SETTLE_S * files.rate_hz), 0)
@@ -128,7 +128,7 @@ class _Split:
         stop = min(piece.next + _TASK_LEGS, piece.stop) if files.seekable else piece.stop
         ends = self._edges[piece.next + 1 : stop + 1]
         peaks = self._peaks if piece is self._pieces[0] else []
-        return Task(self._series, self._topics, piece.meters, peaks, first, ends)
+        return LegTask(self._series, self._topics, piece.meters, peaks, first, ends)
 
     def _take(self, piece: _Piece, done: list[Leg], meters: bytes) -> None:
         first, share, rows = piece.next, piece.share, self._series.files.rows

@@ -89,6 +89,7 @@ def test_ctrl_c_stops_every_process_with_no_traceback(busy):
     assert_ended(children)
 
 
+@pytest.mark.long
 def test_a_killed_process_is_one_message_and_status_1(busy):
     command, children = busy("--jobs", 2)
     next(child for child in children if "popen_loky" in " ".join(child.cmdline())).kill()
@@ -99,6 +100,7 @@ def test_a_killed_process_is_one_message_and_status_1(busy):
     assert_ended(children)
 
 
+@pytest.mark.long
 def test_no_process_outlives_a_killed_command(busy):
     command, children = busy("--jobs", 2)
     command.kill()

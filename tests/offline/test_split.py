@@ -68,6 +68,7 @@ def test_a_rough_recording_in_several_files_is_split_with_no_more_than_the_lead_
     assert (tasks.pieces, tasks.legs) == (3, 16)
 
 
+@pytest.mark.long
 def test_the_impedance_outlives_an_idle_time_longer_than_the_lead_in(tmp_path, calm, tasks):
     samples = calm[1:].copy()
     idle = samples[1][span(900, 4500)]
@@ -87,11 +88,12 @@ def test_an_outage_that_began_before_the_lead_in_is_one_event(tmp_path, calm, ta
     assert event.duration_s == pytest.approx(3300, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_piece_does_not_count_if_it_relied_on_not_knowing_an_earlier_peak(tmp_path, calm, tasks):
     """Early on, another load shares the feeder. So a late drop with no current proves nothing."""
     samples = calm.copy()
     v1, v2, i = samples
-    early = span(100, 600)
+    early = span(200, 600)
     v1[early] += 3 * (v1[early] - v2[early]) * np.sin(np.arange(len(v1[early])) / RATE_HZ)
     i[span(4250, 5400)] = 0
     records = both_ways(write_wav(tmp_path / "a.wav", samples, RATE_HZ), 2)
@@ -99,6 +101,7 @@ def test_a_piece_does_not_count_if_it_relied_on_not_knowing_an_earlier_peak(tmp_
     assert tasks.legs > 13
 
 
+@pytest.mark.long
 def test_a_format_that_is_read_from_its_start_is_split_too(tmp_path, calm, tasks):
     samples = calm[1:][span(0, 3700)]
     rates = [(RATE_HZ, samples.shape[1])]

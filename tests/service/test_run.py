@@ -171,3 +171,14 @@ def test_a_failing_disk_and_a_card_that_outruns_the_clock_do_not_stop_it(tmp_pat
     assert list(blocker.iterdir())
     assert len(service.heard("event", kind="clock_step")) == 1
     assert [line["level"] for line in service.log()].count("error") == 1
+
+
+def test_the_card_is_read_more_often_while_someone_subscribes_to_cycles(tmp_path):
+    with hwsim_threads(speed=1) as sim:
+        path = write_config(tmp_path, {"Dev1": sim.address}, None, None, settle_s=1)
+        with Service(path, topics=("status", "cycles")) as service:
+            service.wait_for("status", state="measuring")
+            for _ in range(15):
+                service.wait_for_next("cycles")
+    # A read of 0.2 s holds twelve cycles.
+    assert statistics.median(len(record["v2_rms"]) for record in service.heard("cycles")) == 12

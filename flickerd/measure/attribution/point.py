@@ -16,7 +16,7 @@ from flickerd.measure.attribution.regression.fit import POSITIVE, ZERO
 from flickerd.measure.attribution.regression.frames import distortion
 from flickerd.measure.attribution.regression.learner import Learner, NetworkState
 from flickerd.measure.attribution.regression.responses import combined, own_voltage
-from flickerd.measure.attribution.stream import REVIEW_S, Stream, Stretch, new_spikes
+from flickerd.measure.attribution.stream import REVIEW_S, CycleStretch, Stream, new_spikes
 from flickerd.measure.attribution.threshold import Threshold
 from flickerd.measure.dsp.cycles import WholeCycles
 from flickerd.measure.dsp.layout import RowLayout
@@ -185,7 +185,7 @@ class Attribution:
                 self._learn(stream, stretch, math.inf)
             self._keep(stream, baseband)
 
-    def _learn(self, stream: Stream, stretch: Stretch, until_s: float) -> None:
+    def _learn(self, stream: Stream, stretch: CycleStretch, until_s: float) -> None:
         stream.find_spikes(stretch, self._estimator.z_ohm)
         if self._unfiltered and stretch.v2.shape[1] >= _ALIASING_SAMPLES:
             self._tails.append(stretch.v2[:, -_ALIASING_SAMPLES:].astype(float))

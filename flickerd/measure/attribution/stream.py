@@ -19,7 +19,7 @@ REVIEW_S = 10
 _SOONEST_S = 2
 
 
-class Stretch(NamedTuple):
+class CycleStretch(NamedTuple):
     """Whole cycles. The samples are (phases, samples), and `i_rms` is (phases, cycles)."""
 
     v2: Floats
@@ -70,7 +70,7 @@ class Stream:
             self._review += self._period
         return ends
 
-    def take(self, left: Sequence[int]) -> tuple[list[Stretch], Baseband | None]:
+    def take(self, left: Sequence[int]) -> tuple[list[CycleStretch], Baseband | None]:
         """A stretch for each count of cycles that is `left` after it; and the baseband of all."""
         if not self._waiting:
             return [], None
@@ -81,12 +81,12 @@ class Stream:
         self._waiting *= left[-1] > 0
         v2, i, d = (samples[self._signals[name], : columns[-1]] for name in ("v2", "i", "d"))
         stretches = [
-            Stretch(v2[:, a:b], i[:, a:b], d[:, a:b], i_rms[:, first:end], lengths[first:end])
+            CycleStretch(v2[:, a:b], i[:, a:b], d[:, a:b], i_rms[:, first:end], lengths[first:end])
             for (first, end), (a, b) in zip(pairwise(cycles), pairwise(columns), strict=True)
         ]
         return stretches, self.filter.push(v2, i)
 
-    def find_spikes(self, stretch: Stretch, z_ohm: complex | None) -> None:
+    def find_spikes(self, stretch: CycleStretch, z_ohm: complex | None) -> None:
         """For each stretch in turn, with the impedance that is known by then."""
         found = [
             finder.push([v2, i, d], i_rms, z_ohm, stretch.lengths)

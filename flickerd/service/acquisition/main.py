@@ -8,6 +8,8 @@ import time
 from collections import Counter
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from flickerd._base.blocks import Block
 from flickerd.service.acquisition.sample_clock import (
     Instant,
@@ -21,6 +23,7 @@ from flickerd.service.ipc.messages import (
     CardFailed,
     CardReport,
     Idle,
+    ReadPace,
     Retiring,
     Samples,
     Stop,
@@ -34,9 +37,9 @@ from flickerd.sources.card.reader import CardReader, Reading
 if TYPE_CHECKING:
     from flickerd.service.acquisition.recorder import BackgroundRecorder
 
-# Processor time goes by the read, not by the sample. This is as long as keeps the oldest cycle of
-# a block under 300 ms from a subscriber.
-BLOCK_S = 0.2
+# Processor time goes by the read, not by the sample. The first is as long as lets a read of eight
+# channels at 15,360 Hz fit the queue. The second keeps a cycle under 300 ms from a subscriber.
+BLOCK_S, BLOCK_WITH_CYCLES_S = 0.4, 0.2
 RETRY_DELAYS_S = (0.1, 0.25, 0.5, 1.0, 2.0, 2.0, 5.0, 10.0)
 # Looking for a server or card that is away starts no task, so it is done more often.
 LOOK_EVERY_S = 2.0
@@ -103,7 +106,9 @@ class Acquisition:
             timebase, step_s = self._clock.date(reading.first, end, reading.backlog, now)
             assert self._clock.position
             self._shared_position.write(self._clock.position)
-            block = Block(reading.samples, reading.first, timebase, self._gap_reason, step_s)
+            # As a raw recording keeps them, so that it gives the same results.
+            volts = reading.samples.astype(np.float32)
+            block = Block(volts, reading.first, timebase, self._gap_reason, step_s)
             self._gap_reason = None
             if self._backlog_s is None:
                 self._report_at = 0.0
@@ -185,7 +190,11 @@ class Acquisition:
                 )
             )
             self._counts = Counter()
-        if isinstance(self._supervisor.wait_to_receive(wait_s), Stop):
+        message = self._supervisor.wait_to_receive(wait_s)
+        while isinstance(message, ReadPace):
+            self._reader.block_s = BLOCK_WITH_CYCLES_S if message.for_cycles else BLOCK_S
+            message = self._supervisor.receive()
+        if isinstance(message, Stop):
             raise _Stopped
 
 

@@ -1,6 +1,6 @@
 """What the service's processes say to each other. None of it is public.
 
-supervisor  → acquisition   AcquisitionJob, then Stop
+supervisor  → acquisition   AcquisitionJob, then ReadPace, Stop
 supervisor  → worker        WorkerJob, then Config, Topics, Stop
 acquisition → worker        Samples, Idle (through the card's queue)
 acquisition → supervisor    CardReport each second, CardFailed, Retiring, Crashed
@@ -53,6 +53,12 @@ class Topics(NamedTuple):
     """Which of `cycles` and `live` have a subscriber."""
 
     by_point: Mapping[str, frozenset[str]]
+
+
+class ReadPace(NamedTuple):
+    """Whether a point on the card has a subscriber to `cycles`."""
+
+    for_cycles: bool
 
 
 class Stop:

@@ -50,6 +50,7 @@ class ChildProcess:
         self._backoff = Backoff(*RESTART_DELAYS_S)
         # Of the exception that ended the last process, if one did.
         self.traceback: str | None = None
+        self._kept: object = None
         self._silent_s = 0
         self.heard = False
 
@@ -72,7 +73,7 @@ class ChildProcess:
 
     def start(self, job: object, descriptors: Sequence[int]) -> None:
         """If the system has no room for a process, `reap` says so, and it is due again later."""
-        self._started_at, self.traceback = time.monotonic(), None
+        self._started_at, self.traceback, self._kept = time.monotonic(), None, None
         try:
             self._spawn(descriptors)
         except OSError as error:
@@ -109,6 +110,12 @@ class ChildProcess:
         if self._pipe:
             with contextlib.suppress(PeerGone):
                 self._pipe.post(message)
+
+    def keep_told(self, message: object) -> None:
+        """Tells it, unless that is what this process was last kept told."""
+        if message != self._kept:
+            self._kept = message
+            self.tell(message)
 
     def messages(self) -> Iterator[object]:
         """Some of what has come: a flood from one child must not starve the main loop."""

@@ -11,6 +11,7 @@ from flickerd.records import Record
 from flickerd.service.ipc.messages import (
     PointFailed,
     PointReport,
+    ReadPace,
     Results,
     SavedState,
     Topics,
@@ -41,7 +42,6 @@ class WorkerSupervisor:
         self._states: dict[str, SavedState] = {}
         self._settled: set[str] = set()
         self._outages: dict[str, str] = {}
-        self._topics: Topics | None = None
         for point, card in self._card_of.items():
             if (state := outputs.saved_state(point)) is not None:
                 self._states[point] = state
@@ -58,7 +58,6 @@ class WorkerSupervisor:
             return
         queues = {card.device: card.queue_out.fileno() for card in self._cards}
         job = WorkerJob(self._config, queues, self._curves, self._states, frozenset(self._settled))
-        self._topics = None
         self.process.start(job, list(queues.values()))
 
     def reconfigure(self, config: Config) -> None:
@@ -66,10 +65,12 @@ class WorkerSupervisor:
         self.process.tell(config)
 
     def pass_on_subscriptions(self) -> None:
-        topics = Topics({point: self._outputs.wanted(point) for point in self._card_of})
-        if topics != self._topics:
-            self._topics = topics
-            self.process.tell(topics)
+        wanted = {point: self._outputs.wanted(point) for point in self._card_of}
+        self.process.keep_told(Topics(wanted))
+        for card in self._cards:
+            card.process.keep_told(
+                ReadPace(any("cycles" in wanted[name] for name in card.incidents))
+            )
 
     def attend(self, *, stopping: bool) -> None:
         records: list[Record] = []

@@ -51,7 +51,7 @@ class CardReader:
         self.hardware: tuple[InputDevice, ...] = ()
         self._card = card
         self._channels = tuple(channels)
-        self._block_s = block_s
+        self.block_s = block_s
         self._link = Link(card, "input")
         self._reader: Any = None
         self._position = self._backlog = self._unchecked_reads = 0
@@ -133,13 +133,13 @@ class CardReader:
 
     def _read_on(self) -> tuple[int, Floats]:
         longest = min(_LONGEST_READ_S * self.rate_hz, _MOST_VALUES_IN_A_READ / len(self._channels))
-        wanted = min(max(self._block_s * self.rate_hz, self._backlog), longest)
+        wanted = min(max(self.block_s * self.rate_hz, self._backlog), longest)
         samples = self._read_from(self._position, _even(wanted))
         return self._read_again() if samples is None else (self._position, samples)
 
     def _read_again(self) -> tuple[int, Floats]:
         """Goes back to our place, wherever other reads have left the position."""
-        stream, count = self._link.task.in_stream, _even(self._block_s * self.rate_hz)
+        stream, count = self._link.task.in_stream, _even(self.block_s * self.rate_hz)
         overlap = self._tail.shape[1]
         for _ in range(_REPEATS):
             position = stream.curr_read_pos
@@ -192,9 +192,9 @@ class CardReader:
     def _ask_backlog(self, began_s: float) -> int:
         """Each call costs as a read does, and a read that waited and is on time left none."""
         now_s = time.monotonic()
-        waited = now_s - began_s > self._block_s / 2
-        on_time = waited and now_s - self._last_read_s < 1.1 * self._block_s
-        was_behind = self._backlog > self.rate_hz * self._block_s / 10
+        waited = now_s - began_s > self.block_s / 2
+        on_time = waited and now_s - self._last_read_s < 1.1 * self.block_s
+        was_behind = self._backlog > self.rate_hz * self.block_s / 10
         self._unchecked_reads += 1
         if on_time and not was_behind and self._unchecked_reads < _READS_BETWEEN_CHECKS:
             return 0
