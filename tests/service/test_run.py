@@ -1,6 +1,7 @@
 """`flickerd run` in health, as real processes against the simulator."""
 
 import json
+import statistics
 import subprocess
 import time
 from datetime import datetime
