@@ -13,14 +13,11 @@ Zone = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="Such as Europe/Berlin. Default: the site's, or UTC."),
 ]
-Stamps = Annotated[
-    str | None,
-    typer.Option(metavar="start|end", help="Which end of its interval a Pst log's time marks."),
-]
-Flags = Annotated[
-    str | None,
-    typer.Option(metavar="COLUMN", help="What flags intervals in a Pst log, or none."),
-]
+# A metavar and a help text.
+STAMPS = "start|end", "Which end of its interval a Pst log's time marks."
+FLAGS = "COLUMN", "What flags intervals in a Pst log, or none."
+Stamps = Annotated[str | None, typer.Option(metavar=STAMPS[0], help=STAMPS[1])]
+Flags = Annotated[str | None, typer.Option(metavar=FLAGS[0], help=FLAGS[1])]
 ServerKey = Annotated[
     str | None, typer.Option(metavar="KEY", help="The service's public key, or its file.")
 ]

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
+from flickerd._base.rounding import down, up
+
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
@@ -32,9 +34,7 @@ def bounds(record: "Flicker | Plt") -> str:
     if low is None or high is None or not math.isfinite(low + high):
         return ""
     decimals = 2 if high <= 9.99 else 1
-    scale = 10**decimals
-    low, high = math.floor(low * scale + 1e-9) / scale, math.ceil(high * scale - 1e-9) / scale
-    return f"{low:.{decimals}f}-{high:.{decimals}f}"
+    return f"{down(low, decimals):.{decimals}f}-{up(high, decimals):.{decimals}f}"
 
 
 def direction(record: "Flicker") -> str | None:

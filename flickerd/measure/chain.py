@@ -91,7 +91,7 @@ class Chain(ABC):
         return []
 
     @property
-    def has_grid(self) -> bool:
+    def has_raster(self) -> bool:
         return True
 
     @property

@@ -30,7 +30,7 @@ def to_working_rate(settings: MeterSettings) -> RateChange:
 class CycleCutter:
     """The filters of one run, or of its rest after a disturbance. They give the rows `signals`.
 
-    The first sample has the count `first`, and `position` on the grid.
+    The first sample has the count `first`, and `position` on the raster.
     """
 
     def __init__(

@@ -36,7 +36,7 @@ class Metered(NamedTuple):
 class CycleValues:
     """Takes a cutter's cycles of the rows `signals`, and gives Pinst in the rows `metered`.
 
-    The first cycle begins at `origin` among the cutter's samples, which is `position` on the grid.
+    The first begins at `origin` among the cutter's samples, which is `position` on the raster.
     """
 
     def __init__(

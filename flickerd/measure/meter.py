@@ -14,11 +14,11 @@ from flickerd.measure.flicker.flickermeter import START_S
 from flickerd.measure.intervals.calendar import ON_TICK_NS, Interval, tick_before
 from flickerd.measure.intervals.clock import IntervalClock
 from flickerd.measure.intervals.events import Occurrence, gap, missed_samples, not_stored
-from flickerd.measure.intervals.ledger import Closed, Ledger, Observation, Passed
+from flickerd.measure.intervals.ledger import Closed, Entry, Ledger, Passed
 from flickerd.measure.intervals.short_term import IntervalAccumulator, finalise
 from flickerd.measure.memory import MOMENT_NS, Memory, Peak
 from flickerd.measure.rms import RmsChain
-from flickerd.measure.runs import Piece, RunSplitter, SampleBuffer
+from flickerd.measure.runs import RunPart, RunSplitter, SampleBuffer
 from flickerd.measure.settings import MeterSettings
 from flickerd.measure.waveform import WaveformChain
 from flickerd.records import FLAG_OF_EVENT, Event, EventKind, Flag, Flicker, Record
@@ -58,7 +58,7 @@ class Meter:
         self._voltage = VoltageEvents()
         self._accumulator = IntervalAccumulator(self._chain)
         self._ledger = Ledger(settings.point, saved.get("plt", ()))
-        self._out: list[Observation] = []
+        self._out: list[Entry] = []
         self._latest: list[Flicker] = []
         # Until when the samples have been metered, or covered by a gap event.
         self._accounted_ns = 0
@@ -87,9 +87,9 @@ class Meter:
 
     def push(self, block: Block) -> list[Record]:
         """Takes the next samples, with rows as `MeterSettings` lays them out."""
-        return self._enter(self.observe(block))
+        return self._enter(self.entries_for(block))
 
-    def observe(self, block: Block) -> list[Observation]:
+    def entries_for(self, block: Block) -> list[Entry]:
         """As `push`, for a caller that keeps the ledger."""
         if len(block.samples) != self._chain.inputs.size:
             raise ValueError(f"a block needs the rows {', '.join(self._settings.row_names)}")
@@ -98,12 +98,12 @@ class Meter:
             block = replace(block, gap_reason=None)
         elif block.clock_step_s:
             self._step_clock(block.clock_step_s)
-        for piece in self._splitter.push(block):
-            if piece is None:
+        for part in self._splitter.push(block):
+            if part is None:
                 self._drain()
             else:
                 self._timebase = block.timebase
-                self._accept(piece)
+                self._accept(part)
         if not self._splitter.flowing and self._splitter.reason:
             self._wait(block.timebase.utc_ns(block.end - self._splitter.undecided))
         return self._take_out()
@@ -121,9 +121,9 @@ class Meter:
 
         The Plt in progress stays open, for a later meter to complete.
         """
-        return self._enter(self.observe_end())
+        return self._enter(self.last_entries())
 
-    def observe_end(self) -> list[Observation]:
+    def last_entries(self) -> list[Entry]:
         """As `finish`, for a caller that keeps the ledger."""
         if self._clock.running:
             if self._splitter.flowing:
@@ -185,24 +185,24 @@ class Meter:
         return self._chain.peaks
 
     @property
-    def has_grid(self) -> bool:
+    def has_raster(self) -> bool:
         """Whether the samples so far have fixed where every later window and frame will begin."""
-        return self._chain.has_grid
+        return self._chain.has_raster
 
-    def _take_out(self) -> list[Observation]:
-        observations, self._out = self._out, []
-        return observations
+    def _take_out(self) -> list[Entry]:
+        entries, self._out = self._out, []
+        return entries
 
-    def _enter(self, observations: list[Observation]) -> list[Record]:
-        return self._ledger.enter(observations, self._settings.limits)
+    def _enter(self, entries: list[Entry]) -> list[Record]:
+        return self._ledger.enter(entries, self._settings.limits)
 
     # Runs
 
-    def _accept(self, piece: Piece) -> None:
-        if piece.opens_run:
-            self._open_run(piece)
+    def _accept(self, part: RunPart) -> None:
+        if part.opens_run:
+            self._open_run(part)
         buffer, lag = self._buffer, self._chain.lag
-        buffer.add(piece.samples, piece.first)
+        buffer.add(part.samples, part.first)
         period_ns = NS if "live" in self._topics else _STOP_NS
         may_be_calm = not (self._uncollected or self._topics & {"live", "cycles"})
         while True:
@@ -219,7 +219,7 @@ class Meter:
             self._at_stop(stop_ns)
         # Small blocks come in real time, and are gathered for a second: each pass has a fixed cost.
         second, waiting = self._settings.rate_hz, len(buffer) + self._uncollected
-        if (piece.samples.shape[1] < 2 * second and waiting >= second) or waiting >= _MOST_SAMPLES:
+        if (part.samples.shape[1] < 2 * second and waiting >= second) or waiting >= _MOST_SAMPLES:
             self._work(buffer.end)
             if "live" not in self._topics:
                 self._advance(min(self._timebase.utc_ns(buffer.end - lag), stop_ns - 1))
@@ -243,11 +243,11 @@ class Meter:
         self._collect()
         return later_ns
 
-    def _open_run(self, piece: Piece) -> None:
-        start_ns = self._timebase.utc_ns(piece.first)
+    def _open_run(self, part: RunPart) -> None:
+        start_ns = self._timebase.utc_ns(part.first)
         missing_ns = max(start_ns - self._accounted_ns, 0)
-        if piece.reason or missing_ns > NS / self._settings.rate_hz:
-            self._note([gap(self._accounted_ns, start_ns, piece.reason or _STOPPED)])
+        if part.reason or missing_ns > NS / self._settings.rate_hz:
+            self._note([gap(self._accounted_ns, start_ns, part.reason or _STOPPED)])
         self._accounted_ns, self._disturbed_ns = start_ns, None
         self._clock.rewind(start_ns)
         self._advance(start_ns)

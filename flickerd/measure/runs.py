@@ -13,8 +13,8 @@ _LARGEST = 1e12
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
-    """Usable samples, (rows, samples), that follow on from the last piece or open a run."""
+class RunPart:
+    """Usable samples, (rows, samples), that follow on from the last part or open a run."""
 
     samples: Floats
     first: int
@@ -35,7 +35,7 @@ class RunSplitter:
         self.undecided = 0
         self.flowing = False
 
-    def push(self, block: Block) -> Iterator[Piece | None]:
+    def push(self, block: Block) -> Iterator[RunPart | None]:
         """Gives None where a run ends."""
         if block.gap_reason or self._next not in (None, block.first):
             yield from self.interrupt(block.gap_reason or "samples are missing")
@@ -62,21 +62,21 @@ class RunSplitter:
             self.flowing = False
             yield None
 
-    def _take(self, samples: Floats, first: int) -> Iterator[Piece]:
+    def _take(self, samples: Floats, first: int) -> Iterator[RunPart]:
         if not samples.size:
             return
         # The caller may reuse its array, and the meter keeps samples from one push to the next.
         samples = np.array(samples, self._precision, order="C")
         if self.flowing:
-            yield Piece(samples, first, False, None)
+            yield RunPart(samples, first, False, None)
             return
         self._held.append(samples)
         first -= self.undecided
         self.undecided += samples.shape[1]
         if self.undecided >= self._shortest:
-            piece = Piece(np.hstack(self._held), first, True, self.reason)
+            part = RunPart(np.hstack(self._held), first, True, self.reason)
             self._held, self.undecided, self.reason, self.flowing = [], 0, None, True
-            yield piece
+            yield part
 
 
 class SampleBuffer:

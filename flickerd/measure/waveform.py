@@ -81,7 +81,7 @@ class WaveformChain(Chain):
         )
         self._to_inputs = np.full((settings.rows, 1), settings.voltage_ratio)
         self._to_inputs[settings.i] = 1
-        # Where the grid begins: for samples, and at the working rate for what follows cycles.
+        # Where the raster begins: for samples, and at the working rate for what follows cycles.
         self._first_sample: int | None = None
         self._first_cycle: int | None = None
         self._cutter: CycleCutter | None = None
@@ -104,7 +104,7 @@ class WaveformChain(Chain):
         return self._watch.warnings + self._screening.warnings
 
     @property
-    def has_grid(self) -> bool:
+    def has_raster(self) -> bool:
         return self._first_cycle is not None
 
     @property
@@ -114,7 +114,7 @@ class WaveformChain(Chain):
     def memory(self) -> Memory:
         clipping = [each.start_ns for each in self._screening.clipping.ongoing(round)]
         return {
-            "grid": (self._first_sample, self._first_cycle),
+            "raster": (self._first_sample, self._first_cycle),
             "clipping": clipping,
             **self._watch.memory(),
             **(self._attribution.memory() if self._attribution else {}),
@@ -224,7 +224,7 @@ class WaveformChain(Chain):
             meter.restart()
 
     def _position(self, sample: int) -> int:
-        """On the grid, which begins with the first sample that was ever pushed."""
+        """On the raster, which begins with the first sample that was ever pushed."""
         if self._first_sample is None:
             self._first_sample = sample
         return sample - self._first_sample

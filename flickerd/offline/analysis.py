@@ -16,12 +16,12 @@ from flickerd.measure.settings import checked
 from flickerd.offline.infer import Job, Plan, Series
 from flickerd.offline.notes import Note
 from flickerd.offline.options import AnalysisOptions, Keywords, PathName
-from flickerd.offline.workers import workers_for
+from flickerd.offline.pools import pool_for
 from flickerd.records import STORED_TOPICS, Cycles, Event, EventKind, Flicker, Live, Record
 from flickerd.sources.files.formats import open_recordings
 
 if TYPE_CHECKING:
-    from flickerd.offline.metering import Observed
+    from flickerd.offline.metering import Batch
     from flickerd.offline.pst_log.plan import PstLog
 
 # The filters take the first to start, and an interval shorter than the second has no record.
@@ -73,7 +73,7 @@ def file_errors() -> Iterator[None]:
         yield
     except OSError as error:
         if not error.filename:
-            raise FlickerdError(f"Observed or writing failed: {error}. Check the disk.") from None
+            raise FlickerdError(f"Batch or writing failed: {error}. Check the disk.") from None
         raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
 
 
@@ -104,13 +104,13 @@ def measure(
     alone = bool(options.topics & {"cycles", "live"})
     if alone and (options.scheduler or (options.jobs or 1) > 1):
         untold.append(Note(_ALONE, {"topics": sorted(options.topics)}, is_warning=True))
-    with nullcontext() if alone else workers_for(options) as workers:
+    with nullcontext() if alone else pool_for(options) as pool:
         # Here, so that a wrong option or file is refused before scipy is imported.
-        from flickerd.offline.split import observed_in
+        from flickerd.offline.split import batches_of
 
         for series in plan.series:
-            observed = observed_in(series, options.topics, workers, advance)
-            yield from map(numberer.number, _records(options, series, observed, untold, tell))
+            batches = batches_of(series, options.topics, pool, advance)
+            yield from map(numberer.number, _records(options, series, batches, untold, tell))
 
 
 def write_any_report(plan: "Plan | PstLog", records: Iterable[Record]) -> None:
@@ -140,7 +140,7 @@ def _points_of(plan: "Plan | PstLog") -> dict[str, PointInfo]:
 def _records(
     options: AnalysisOptions,
     series: Series,
-    observed: "Iterable[Observed]",
+    batches: "Iterable[Batch]",
     untold: list[Note],
     tell: Callable[[Note], None],
 ) -> Iterator[Record]:
@@ -154,11 +154,11 @@ def _records(
     # Nothing is given until the recording proves long enough, so that a refusal stands alone.
     held: list[Record] = []
     measured = False
-    for each in observed:
+    for each in batches:
         job, span_s = series.jobs[each.point], max(span_s, each.span_s)
         whose = f"{job.settings.point}: " if options.config else ""
         wiring.update(dict.fromkeys(whose + line for line in each.warnings))
-        batch = ledgers[each.point].enter(each.observations, job.settings.limits)
+        batch = ledgers[each.point].enter(each.entries, job.settings.limits)
         held += batch if job.real_amperes else [_without_units(record, job) for record in batch]
         measured = measured or any(isinstance(record, Flicker) for record in batch)
         if measured or span_s > enough_s:

@@ -1,4 +1,4 @@
-"""A worker's task in a split recording: meters some legs, and hands its meters on.
+"""One task of a split recording: meters some legs, and hands its meters on.
 
 A leg is the blocks that begin within some ten minutes' samples.
 """
@@ -14,13 +14,13 @@ from flickerd.errors import FlickerdError
 from flickerd.measure.memory import Memory
 from flickerd.measure.meter import Meter
 from flickerd.offline.infer import Series
-from flickerd.offline.metering import Observed, blocks_of, new_meters, observe, observe_end
+from flickerd.offline.metering import Batch, batches_for, blocks_of, last_batches, new_meters
 
 
 class Leg(NamedTuple):
-    """What the meters observed in a leg, and what they then remembered."""
+    """What the meters found in a leg, and what they then remembered."""
 
-    observed: list[Observed]
+    batches: list[Batch]
     memories: list[Memory]
     # For each `Peak` of each meter: its value, and its headroom in this leg.
     peaks: list[float]
@@ -59,46 +59,46 @@ def run(task: LegTask) -> tuple[list[Leg], bytes]:
         peak.raise_to(value)
     legs = [
         Leg(
-            observed,
+            batches,
             [meter.memory() for meter in meters],
             [peak.value for peak in peaks],
             [peak.take_headroom() for peak in peaks],
             {place: dict(file.warned) for place, file in enumerate(files) if file.warned},
             error,
         )
-        for observed, error in _each_leg(task, meters)
+        for batches, error in _each_leg(task, meters)
     ]
     return legs, pickle.dumps(meters)
 
 
 def _each_leg(
     task: LegTask, meters: list[Meter]
-) -> Iterator[tuple[list[Observed], FlickerdError | OSError | None]]:
+) -> Iterator[tuple[list[Batch], FlickerdError | OSError | None]]:
     series, ends = task.series, task.ends
-    observed: list[Observed] = []
+    batches: list[Batch] = []
     try:
         for count, block in blocks_of(series, task.first):
             while count >= ends[0]:
-                yield observed, None
-                observed, ends = [], ends[1:]
+                yield batches, None
+                batches, ends = [], ends[1:]
                 if not ends:
                     return
-            observed += observe(series, meters, block)
+            batches += batches_for(series, meters, block)
     except (FlickerdError, OSError) as error:
-        yield observed, error
+        yield batches, error
         return
     for end in ends:
-        yield observed + (observe_end(meters) if end == math.inf else []), None
-        observed = []
+        yield batches + (last_batches(meters) if end == math.inf else []), None
+        batches = []
 
 
 def _begin(task: LegTask) -> list[Meter]:
-    """New meters that have the series' grid. To them, the rest before `first` is a gap."""
+    """New meters that have the series' raster. To them, the rest before `first` is a gap."""
     meters = new_meters(task.series, task.topics)
     # The first piece meets any error here too, and gives it in its place among the records.
     with suppress(FlickerdError, OSError):
         for count, block in blocks_of(task.series):
-            if count >= task.first or all(meter.has_grid for meter in meters):
+            if count >= task.first or all(meter.has_raster for meter in meters):
                 break
-            list(observe(task.series, meters, block))
+            list(batches_for(task.series, meters, block))
     return meters

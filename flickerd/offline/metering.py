@@ -1,4 +1,4 @@
-"""The meters of one series of files: blocks in, observations out."""
+"""The meters of one series of files: blocks in, entries out."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from flickerd._base.blocks import NS, Block
-from flickerd.measure.intervals.ledger import Observation
+from flickerd.measure.intervals.ledger import Entry
 from flickerd.measure.meter import Meter
 from flickerd.offline.infer import Job, Series
 from flickerd.sources.files.recording import Recording
 
 
-class Observed(NamedTuple):
+class Batch(NamedTuple):
     """What one point's meter made of a block."""
 
     # Its place among the series' points.
     point: int
-    observations: list[Observation]
+    entries: list[Entry]
     warnings: list[str]
     # From the series' start to the block's end.
     span_s: float
@@ -31,15 +31,15 @@ def new_meters(series: Series, topics: frozenset[str]) -> list[Meter]:
     return meters
 
 
-def observe_whole(
+def meter_whole(
     series: Series, topics: frozenset[str], advance: Callable[[int], None]
-) -> Iterator[Observed]:
+) -> Iterator[Batch]:
     """In this process. `advance` gets each block's length."""
     meters = new_meters(series, topics)
     for _, block in blocks_of(series):
         advance(block.samples.shape[1])
-        yield from observe(series, meters, block)
-    yield from observe_end(meters)
+        yield from batches_for(series, meters, block)
+    yield from last_batches(meters)
 
 
 def blocks_of(series: Series, skip: int = 0) -> Iterator[tuple[int, Block]]:
@@ -50,18 +50,18 @@ def blocks_of(series: Series, skip: int = 0) -> Iterator[tuple[int, Block]]:
     return series.files.blocks(_channels(series), series.start_ns, skip)
 
 
-def observe(series: Series, meters: list[Meter], block: Block) -> Iterator[Observed]:
+def batches_for(series: Series, meters: list[Meter], block: Block) -> Iterator[Batch]:
     channels = _channels(series)
     span_s = (block.timebase.utc_ns(block.end) - series.start_ns) / NS
     for index, (job, meter) in enumerate(zip(series.jobs, meters, strict=True)):
         rows = _rows_of(job, block, channels)
         if job.most_rms_v:
             rows = _possible(rows, job, series.files.head)
-        yield Observed(index, meter.observe(rows), meter.warnings, span_s)
+        yield Batch(index, meter.entries_for(rows), meter.warnings, span_s)
 
 
-def observe_end(meters: list[Meter]) -> list[Observed]:
-    return [Observed(k, meter.observe_end(), meter.warnings, 0) for k, meter in enumerate(meters)]
+def last_batches(meters: list[Meter]) -> list[Batch]:
+    return [Batch(k, meter.last_entries(), meter.warnings, 0) for k, meter in enumerate(meters)]
 
 
 def _channels(series: Series) -> list[int]:

@@ -17,29 +17,29 @@ from flickerd.measure.memory import agree
 from flickerd.offline import legs
 from flickerd.offline.infer import Series
 from flickerd.offline.legs import Leg, LegTask
-from flickerd.offline.metering import Observed, observe_whole
-from flickerd.offline.workers import Workers
+from flickerd.offline.metering import Batch, meter_whole
+from flickerd.offline.pools import Pool
 
 # The lead-in: this many legs, after this long for the filters to settle.
 _LEAD_LEGS, _SETTLE_S = 3, 240
 # So that records come as the work goes on. The lead-in then adds a twentieth.
 _MOST_LEGS = 72
-# Of a task, which is what a killed worker loses, and how often the progress moves.
+# Of a task, which is what a killed process loses, and how often the progress moves.
 _TASK_LEGS = 6
 # A leg ends this long after an interval, when the meters hold the least.
 _AFTER_TICK_S = 2
 
 
-def observed_in(
+def batches_of(
     series: Series,
     topics: frozenset[str],
-    workers: Workers | None,
+    pool: Pool | None,
     advance: Callable[[int], None],
-) -> Iterator[Observed]:
+) -> Iterator[Batch]:
     """In order. `advance` gets counts of samples that have been metered."""
-    if not workers:
-        return observe_whole(series, topics, advance)
-    return _Split(series, topics, workers, advance).observed()
+    if not pool:
+        return meter_whole(series, topics, advance)
+    return _Split(series, topics, pool, advance).batches()
 
 
 @dataclass
@@ -61,28 +61,28 @@ class _Piece:
 
 
 class _Split:
-    """Keeps the workers busy with the earliest pieces, and joins the pieces' legs."""
+    """Keeps the pool busy with the earliest pieces, and joins the pieces' legs."""
 
     def __init__(
         self,
         series: Series,
         topics: frozenset[str],
-        workers: Workers,
+        pool: Pool,
         advance: Callable[[int], None],
     ) -> None:
-        self._series, self._topics, self._workers, self._advance = series, topics, workers, advance
+        self._series, self._topics, self._pool, self._advance = series, topics, pool, advance
         files = series.files
         length = round(INTERVAL_S * files.rate_hz)
         first_s = -series.start_ns % INTERVAL_NS / NS + _AFTER_TICK_S
         # Where each leg begins, and where the last ends.
         inner = range(round(first_s * files.rate_hz), files.rows, length)
         self._edges: list[float] = [0, *inner, math.inf]
-        self._pieces = _pieces(len(self._edges) - 1, workers.jobs, files.seekable)
+        self._pieces = _pieces(len(self._edges) - 1, pool.jobs, files.seekable)
         self._running: dict[Future[tuple[list[Leg], bytes]], _Piece] = {}
         # The highest that each `Peak` has been in the legs that count.
         self._peaks: list[float] = []
 
-    def observed(self) -> Iterator[Observed]:
+    def batches(self) -> Iterator[Batch]:
         """The legs that count are always those of the first piece."""
         for number in range(len(self._edges) - 1):
             piece = self._pieces[0]
@@ -94,7 +94,7 @@ class _Split:
             for place, warned in leg.warned.items():
                 for kind, message in warned.items():
                     self._series.files.recordings[place].warn(message, kind)
-            yield from leg.observed
+            yield from leg.batches
             if leg.error:
                 raise leg.error
             self._pieces[1:] = [each for each in self._pieces[1:] if each.share.stop > number + 1]
@@ -110,12 +110,12 @@ class _Split:
         return not later.failed and all(all(map(le, self._peaks, c.headroom)) for c in coming)
 
     def _wait_for(self, piece: _Piece, number: float = math.inf) -> dict[int, Leg]:
-        """Its legs, once it has got past this one. Idle workers take the earliest pieces."""
+        """Its legs, once it has got past this one. Idle processes take the earliest pieces."""
         while piece.is_due(number):
             for each in self._pieces:
-                if each.is_due() and not each.running and len(self._running) < self._workers.jobs:
+                if each.is_due() and not each.running and len(self._running) < self._pool.jobs:
                     each.running = True
-                    self._running[self._workers.executor.submit(legs.run, self._task(each))] = each
+                    self._running[self._pool.executor.submit(legs.run, self._task(each))] = each
             for future in wait(self._running, return_when=FIRST_COMPLETED).done:
                 self._take(self._running.pop(future), *future.result())
         return piece.legs
@@ -141,10 +141,10 @@ class _Split:
         self._advance(round(min(end, rows) - min(start, rows)))
 
 
-def _pieces(count: int, workers: int, seekable: bool) -> list[_Piece]:
+def _pieces(count: int, jobs: int, seekable: bool) -> list[_Piece]:
     """For `count` legs. Each has as many to meter as the others, its lead-in included."""
-    rounds = math.ceil(count / (workers * _MOST_LEGS)) if seekable else 1
-    shares = max(min(workers * rounds, count - _LEAD_LEGS - 1), 1)
+    rounds = math.ceil(count / (jobs * _MOST_LEGS)) if seekable else 1
+    shares = max(min(jobs * rounds, count - _LEAD_LEGS - 1), 1)
     stops = [_LEAD_LEGS + round(k * (count - _LEAD_LEGS) / shares) for k in range(1, shares + 1)]
     return [
         _Piece(range(first, stop), max(first - _LEAD_LEGS, 0), stop)

@@ -1,7 +1,10 @@
 """A verdict on an allocation claims no more than the emission's bounds allow."""
 
+from types import SimpleNamespace
+
 import pytest
 
+from flickerd.assess.report import wording
 from flickerd.assess.report.verdict import findings
 from flickerd.config.schema import Limits
 from tests.assess.test_verdict import WEEK, verdict, weeks, words
@@ -129,3 +132,15 @@ def test_a_share_is_not_called_under_one_percent_if_the_bounds_allow_more():
     records = intervals(12, pst=2, background=2, **bounded(0, 0, 0.5))
     # 0.5³ / (0.5³ + (2² − 0.5²)^1.5) is 1.7 %.
     assert verdict(records)[1].headline == "This load causes from 0 to 2 % of the flicker"
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "limit", "shown"),
+    [
+        (2.368, 2.472, 0.6, "2.36 to 2.48"),
+        (0.6004, 0.7, 0.6, "0.6004 to 0.70"),
+        (0, 0.601, 0.605, "0.00 to 0.601"),
+    ],
+)
+def test_bounds_are_rounded_outward_but_never_across_the_limit(low, high, limit, shown):
+    assert wording.bounds(SimpleNamespace(low=low, high=high, limit=limit)) == shown

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from flickerd._base.rounding import down, up
 from flickerd.assess import doubts
 from flickerd.assess.criteria import PST_99_FACTOR, Check, JudgedWeek
 from flickerd.assess.report import caveats
@@ -170,7 +171,9 @@ def _level(check: Check) -> str:
 
 def _range_95(week: JudgedWeek, name: str, phase: Phase | None) -> str:
     low, high = (percentile(end, 95) for end in week.pst.bounds(name, phase))
-    return "" if low == high else f" ({number(low)} to {number(high)})"
+    if low is None or high is None or low == high:
+        return ""
+    return f" ({number(down(low))} to {number(up(high))})"
 
 
 def _figures(week: JudgedWeek, scope: Scope, *, named: bool) -> str:

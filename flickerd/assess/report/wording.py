@@ -1,9 +1,10 @@
 """How the assessment writes quantities, numbers and times."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, tzinfo
 
+from flickerd._base.rounding import down, up
 from flickerd.assess.criteria import Check
 from flickerd.assess.weekly import Share
 from flickerd.records import Phase
@@ -30,19 +31,22 @@ def number(value: float | None, decimals: int = 2) -> str:
     return "–" if value is None or not math.isfinite(value) else f"{value:.{decimals}f}"
 
 
-def against(value: float | None, limit: float) -> str:
+def against(
+    value: float | None, limit: float, rounded: Callable[[float, int], float] = round
+) -> str:
     """A value with enough decimals to show on which side of the limit it lies."""
     if value is not None:
         for decimals in range(2, 7):
-            if (round(value, decimals) > limit) == (value > limit):
-                return number(value, decimals)
+            if ((shown := rounded(value, decimals)) > limit) == (value > limit):
+                return number(shown, decimals)
     return number(value)
 
 
 def bounds(check: Check) -> str:
-    """The range of a checked level, or nothing if it has none."""
-    ends = [against(end, check.limit) for end in (check.low, check.high)]
-    return " to ".join(ends) if check.low < check.high else ""
+    """The range of a checked level, rounded outward; or nothing if it has none."""
+    if not check.low < check.high:
+        return ""
+    return f"{against(check.low, check.limit, down)} to {against(check.high, check.limit, up)}"
 
 
 def percent(share: float) -> str:

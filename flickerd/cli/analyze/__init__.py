@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from flickerd.cli._options import Flags, Stamps
+from flickerd.cli._options import FLAGS, STAMPS
 from flickerd.cli._terminal import progress, say
 from flickerd.errors import InputError
 
@@ -49,8 +49,8 @@ def command(
     pst_log: Annotated[
         bool, _option("Recording", None, "It is another meter's log of Pst.", "--pst-log")
     ] = False,
-    stamps: Stamps = None,
-    flags: Flags = None,
+    stamps: Annotated[str | None, _option("Recording", *STAMPS)] = None,
+    flags: Annotated[str | None, _option("Recording", *FLAGS)] = None,
     p: Annotated[str | None, _option("Channels", "CHANNEL", "With --rms: active power.")] = None,
     q: Annotated[str | None, _option("Channels", "CHANNEL", "With --rms: reactive power.")] = None,
     start: Annotated[

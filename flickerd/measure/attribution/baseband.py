@@ -69,7 +69,7 @@ def _low_pass(samples_per_cycle: float) -> Floats:
 
 
 class BasebandFilter:
-    """Demodulates one run, whose first sample stands at `start_s`, and `position` on the grid."""
+    """Demodulates one run, whose first sample stands at `start_s`, and `position` on the raster."""
 
     def __init__(self, rate_hz: float, mains_hz: int, start_s: float, position: int) -> None:
         self._step, self._per_cycle = baseband_step(rate_hz, mains_hz), rate_hz / mains_hz

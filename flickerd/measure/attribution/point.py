@@ -92,7 +92,7 @@ class Attribution:
     ) -> tuple[Complexes, list[Occurrence]]:
         """The impedance in force for each cycle, NaN while there is none; and any changes found.
 
-        The first cycle since the last start is at `position` on the grid, and `utc_ns` dates a
+        The first cycle since the last start is at `position` on the raster, and `utc_ns` dates a
         sample counted from that start.
         """
         self._dating, count = (utc_ns, self._start_s), len(cycles.lengths)

@@ -36,7 +36,7 @@ def new_spikes(rate_hz: float, mains_hz: int) -> Spikes:
 class Stream:
     """Gathers cycles of the rows `signals`, at `rate_hz`, until they are worked on together.
 
-    The first begins at sample `origin`, which is at `start_s`, and `position` on the grid. Spikes
+    The first begins at sample `origin`, which is at `start_s`, and `position` on the raster. Spikes
     are looked for if the samples are `unfiltered`.
     """
 

@@ -1,6 +1,6 @@
 """Finds samples that were lost with no word from the driver.
 
-The stream is cut into frames of about one cycle, on a grid that does not depend on the blocks.
+The stream is cut into frames of about one cycle, on the raster, whatever the blocks.
 A frame is suspect when the fundamental's angle jumps in it or, at rates so fast that one sample
 hardly turns the wave, when its slope does. Switching does both too, so `splice_test` then decides
 whether the wave really skipped ahead, and whether the derivative test or only the phase shows it.
@@ -37,7 +37,7 @@ _KINK = 1.3
 class MissedSamples:
     """Finds losses, each within about four cycles, and counts their samples from its own first.
 
-    That one is at `position` on the grid.
+    That one is at `position` on the raster.
     """
 
     def __init__(self, settings: MeterSettings, position: int = 0) -> None:
@@ -53,7 +53,7 @@ class MissedSamples:
         self._samples = np.empty((settings.rows, 0))
         self._phasors = np.empty((self._voltages, 0), np.complex128)
         self._sharpest = np.empty((self._voltages, 0))
-        # Frames begin on the grid, and `_count` is counted from the first.
+        # Frames begin on the raster, and `_count` is counted from the first.
         self._skipped = -position % self._size
         self._count, self._frames = -self._skipped, 0
         self._next_frame = _BLIND_FRAMES

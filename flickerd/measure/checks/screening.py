@@ -42,7 +42,7 @@ class Screening:
         return self._missed.take_shares() if self._missed else None
 
     def push(self, samples: Floats, first: int, position: int, utc_ns: Dating) -> Floats:
-        """As `Offset.push`. The first sample has the count `first`, and `position` on the grid."""
+        """As `Offset.push`. The first has the count `first`, and `position` on the raster."""
         if self._missed is None:
             self._missed, self._first = MissedSamples(self.settings, position), first
             self._offset = Offset(self.settings.rate_hz, position)

@@ -65,7 +65,7 @@ class WiringWatch:
     def look(
         self, samples: Floats, first: int, position: int, utc_ns: Callable[[float], int]
     ) -> list[Occurrence]:
-        """Takes rows whose first sample has the count `first`, and `position` on the grid.
+        """Takes rows whose first sample has the count `first`, and `position` on the raster.
 
         A problem must show twice, so that a passing fault is not one.
         """

@@ -13,7 +13,7 @@ _FIRST_WINDOWS, _LATER_WINDOWS = 3, 50
 class Offset:
     """Holds a run's first 0.6 s until it has their offset. Then it finds it anew every 10 s.
 
-    The run's first sample is at `position` on the grid.
+    The run's first sample is at `position` on the raster.
     """
 
     def __init__(self, rate_hz: float, position: int = 0) -> None:
@@ -23,7 +23,7 @@ class Offset:
         self.level: Floats | None = None
         self._parts: list[Floats] = []
         self._wanted, self._period = _FIRST_WINDOWS * len(taper), _LATER_WINDOWS * len(taper)
-        # How long the next stretch is. The second ends on the grid.
+        # How long the next stretch is. The second ends on the raster.
         self._next = (-position - self._wanted) % self._period + self._wanted
 
     def push(self, samples: Floats) -> Floats:

@@ -155,7 +155,7 @@ class FlickerSignals(NamedTuple):
 
 
 class Flickermeter:
-    """Blocks 1 to 4, on each row of (rows, samples) that begin at `position` on the grid."""
+    """Blocks 1 to 4, on each row of (rows, samples) that begin at `position` on the raster."""
 
     def __init__(self, rate_hz: float, mains_hz: int, lamp_v: int, position: int = 0) -> None:
         self._pinst_hz, self._lamp_v = pinst_hz(rate_hz, mains_hz), lamp_v

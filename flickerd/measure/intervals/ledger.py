@@ -1,7 +1,7 @@
-"""Turns what a meter has observed into records: merges events, and adds Plt and limit events.
+"""Turns what a meter has found into records: merges events, and adds Plt and limit events.
 
 It remembers for hours and costs next to nothing. So where several meters share a recording, one
-ledger takes the observations of them all, in order.
+ledger takes the entries of them all, in order.
 """
 
 from collections.abc import Iterable, Sequence
@@ -28,7 +28,7 @@ class Passed(NamedTuple):
 
 
 # A record stands as it is.
-Observation = Occurrence | Closed | Passed | Record
+Entry = Occurrence | Closed | Passed | Record
 
 
 class Ledger:
@@ -40,13 +40,13 @@ class Ledger:
     def state(self) -> list[dict[str, Any]]:
         return self._long_term.state()
 
-    def enter(self, observations: Iterable[Observation], limits: Limits) -> list[Record]:
+    def enter(self, entries: Iterable[Entry], limits: Limits) -> list[Record]:
         records: list[Record] = []
 
         def add(plts: list[Plt]) -> None:
             records.extend([*plts, *exceedances(plts, limits)])
 
-        for each in observations:
+        for each in entries:
             if isinstance(each, Occurrence):
                 self._events.add(each)
             elif isinstance(each, Passed):

@@ -100,7 +100,7 @@ class Framer:
         self.reach_s = self._hop / rate_hz
 
     def begin(self, position: int) -> None:
-        """A run's first value is at `position` on the grid."""
+        """A run's first value is at `position` on the raster."""
         self._held, self._skip = None, -position % self._hop
 
     def push(self, baseband: Baseband) -> Frames | None:

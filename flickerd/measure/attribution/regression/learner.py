@@ -124,7 +124,7 @@ class Learner:
         }
 
     def begin(self, position: int) -> None:
-        """What comes next joins nothing. Its first value is at `position` on the grid."""
+        """What comes next joins nothing. Its first value is at `position` on the raster."""
         self._framer.begin(position)
 
     def add(self, baseband: Baseband | None) -> None:

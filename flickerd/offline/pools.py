@@ -19,14 +19,14 @@ _WATCH_EVERY_S = 1
 _LARGE_TASK = "distributed.admin.large-graph-warning-threshold"
 
 
-class Workers(NamedTuple):
+class Pool(NamedTuple):
     """An executor, and how many pieces it is to work on at once."""
 
     executor: Executor
     jobs: int
 
 
-def workers_for(options: AnalysisOptions) -> AbstractContextManager[Workers | None]:
+def pool_for(options: AnalysisOptions) -> AbstractContextManager[Pool | None]:
     """None if this process is to do it all. On leaving, whatever still runs is stopped."""
     if options.scheduler:
         return _cluster(options.scheduler, options.jobs)
@@ -34,11 +34,11 @@ def workers_for(options: AnalysisOptions) -> AbstractContextManager[Workers | No
 
 
 @contextmanager
-def _processes(count: int) -> Iterator[Workers]:
+def _processes(count: int) -> Iterator[Pool]:
     # Unlike multiprocessing, loky neither forks nor runs the caller's script again.
     import loky
 
-    class Pool(loky.ProcessPoolExecutor):  # type: ignore[misc]
+    class Processes(loky.ProcessPoolExecutor):  # type: ignore[misc]
         def submit(self, *args: Any) -> Any:
             """Ctrl-C reaches the whole group. A process started here has it blocked from birth."""
             before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -47,18 +47,18 @@ def _processes(count: int) -> Iterator[Workers]:
             finally:
                 signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
-    pool = Pool(
+    executor = Processes(
         count, initializer=_end_with, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
     )
     try:
-        yield Workers(pool, count)
+        yield Pool(executor, count)
     except BrokenExecutor:
         raise FlickerdError(
             "A process that was metering was killed, perhaps for want of memory. The records so "
             "far stand. Try again with fewer `jobs`."
         ) from None
     finally:
-        pool.shutdown(kill_workers=True)
+        executor.shutdown(kill_workers=True)
 
 
 def _end_with(parent: int) -> None:
@@ -73,7 +73,7 @@ def _end_with(parent: int) -> None:
 
 
 @contextmanager
-def _cluster(address: str, jobs: int | None) -> Iterator[Workers]:
+def _cluster(address: str, jobs: int | None) -> Iterator[Pool]:
     try:
         import dask
         import distributed
@@ -93,20 +93,26 @@ def _cluster(address: str, jobs: int | None) -> Iterator[Workers]:
         ) from None
     with ExitStack() as stack:
         # It logs a traceback for each failure that it then reports anyway.
-        log = logging.getLogger("distributed")
-        stack.callback(log.setLevel, log.level)
-        log.setLevel(logging.CRITICAL)
+        for handler in logging.getLogger("distributed").handlers:
+            handler.addFilter(_has_no_traceback)
+            stack.callback(handler.removeFilter, _has_no_traceback)
         # A task carries its meters, which are more than Dask expects.
         stack.enter_context(dask.config.set({_LARGE_TASK: "1GB"}))
         stack.enter_context(client)
         count = _checked_workers(client, address, jobs)
         try:
-            yield Workers(client.get_executor(pure=False), count)
+            yield Pool(client.get_executor(pure=False), count)
         except (distributed.KilledWorker, CancelledError) as error:
+            killed = isinstance(error, distributed.KilledWorker)
+            cause = "every worker that took it died" if killed else "its scheduler has gone"
             raise FlickerdError(
-                f"The cluster at {address} lost a piece ({error}). The records so far stand. "
+                f"The cluster at {address} lost a piece: {cause}. The records so far stand. "
                 "Look at its logs, and try again."
             ) from None
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
 
 
 def _checked_workers(client: Any, address: str, jobs: int | None) -> int:
