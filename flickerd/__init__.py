@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from flickerd.offline.report import write_report
     from flickerd.store.reader import read_store
 else:
-    # Imported on first use: they take most of a second, and a subscriber or `--help` has no use for it.
+    # Imported on first use: they take most of a second, which a subscriber or `--help` is spared.
     _MODULES = {
         "analyze": "offline.analysis",
         "inspect": "offline.describe",

@@ -28,6 +28,11 @@ def _same(one: Any, other: Any) -> bool:
     return bool(one == other)
 
 
+def is_no_higher(peak: float, true_peak: float) -> bool:
+    """Whether a later meter's `Peak` holds nothing that the earlier one's has not seen."""
+    return peak <= (1 + _SHARE) * true_peak + _FLOOR / 100
+
+
 class Peak:
     """The most that a value has ever been, which no later meter comes to know by itself.
 

@@ -73,7 +73,7 @@ def file_errors() -> Iterator[None]:
         yield
     except OSError as error:
         if not error.filename:
-            raise FlickerdError(f"Batch or writing failed: {error}. Check the disk.") from None
+            raise FlickerdError(f"Reading or writing failed: {error}. Check the disk.") from None
         raise InputError(f"{error.filename}: {error.strerror}. Check it, and try again.") from None
 
 
@@ -93,7 +93,7 @@ def plan_for(paths: PathName | Iterable[PathName], options: AnalysisOptions) -> 
 def measure(
     plan: "Plan | PstLog",
     tell: Callable[[Note], None],
-    advance: Callable[[int], None] = lambda _: None,
+    advance: Callable[[float], None] = lambda _: None,
 ) -> Iterator[Record]:
     """The records as they are made. `tell` gets each note, and `advance` counts of samples."""
     numberer, untold = RecordNumberer(plan.site), list(plan.notes)
@@ -158,9 +158,9 @@ def _records(
         job, span_s = series.jobs[each.point], max(span_s, each.span_s)
         whose = f"{job.settings.point}: " if options.config else ""
         wiring.update(dict.fromkeys(whose + line for line in each.warnings))
-        batch = ledgers[each.point].enter(each.entries, job.settings.limits)
-        held += batch if job.real_amperes else [_without_units(record, job) for record in batch]
-        measured = measured or any(isinstance(record, Flicker) for record in batch)
+        records = ledgers[each.point].enter(each.entries, job.settings.limits)
+        held += records if job.real_amperes else [_without_units(one, job) for one in records]
+        measured = measured or any(isinstance(record, Flicker) for record in records)
         if measured or span_s > enough_s:
             while untold:
                 tell(untold.pop(0))

@@ -16,6 +16,9 @@ from flickerd.measure.meter import Meter
 from flickerd.offline.infer import Series
 from flickerd.offline.metering import Batch, batches_for, blocks_of, last_batches, new_meters
 
+# A later piece begins with short intervals, whose peaks no whole one has. They end in these legs.
+_ODD_LEGS = 2
+
 
 class Leg(NamedTuple):
     """What the meters found in a leg, and what they then remembered."""
@@ -57,17 +60,15 @@ def run(task: LegTask) -> tuple[list[Leg], bytes]:
     peaks = [peak for meter in meters for peak in meter.peaks]
     for peak, value in zip(peaks, task.peaks, strict=False):
         peak.raise_to(value)
-    legs = [
-        Leg(
-            batches,
-            [meter.memory() for meter in meters],
-            [peak.value for peak in peaks],
-            [peak.take_headroom() for peak in peaks],
-            {place: dict(file.warned) for place, file in enumerate(files) if file.warned},
-            error,
-        )
-        for batches, error in _each_leg(task, meters)
-    ]
+    legs: list[Leg] = []
+    for batches, error in _each_leg(task, meters):
+        if task.first and not task.meters and len(legs) == _ODD_LEGS - 1:
+            for peak in peaks:
+                peak.value = 0.0
+        memories = [meter.memory() for meter in meters]
+        values, headroom = [peak.value for peak in peaks], [peak.take_headroom() for peak in peaks]
+        warned = {place: dict(file.warned) for place, file in enumerate(files) if file.warned}
+        legs.append(Leg(batches, memories, values, headroom, warned, error))
     return legs, pickle.dumps(meters)
 
 

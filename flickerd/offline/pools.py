@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 import flickerd
@@ -37,6 +38,9 @@ def pool_for(options: AnalysisOptions) -> AbstractContextManager[Pool | None]:
 def _processes(count: int) -> Iterator[Pool]:
     # Unlike multiprocessing, loky neither forks nor runs the caller's script again.
     import loky
+
+    # Starting this unblocks signals, so it must not happen within `submit`.
+    resource_tracker.ensure_running()
 
     class Processes(loky.ProcessPoolExecutor):  # type: ignore[misc]
         def submit(self, *args: Any) -> Any:

@@ -13,7 +13,7 @@ from operator import le
 
 from flickerd._base.blocks import NS
 from flickerd.measure.intervals.calendar import INTERVAL_NS, INTERVAL_S
-from flickerd.measure.memory import agree
+from flickerd.measure.memory import agree, is_no_higher
 from flickerd.offline import legs
 from flickerd.offline.infer import Series
 from flickerd.offline.legs import Leg, LegTask
@@ -26,15 +26,17 @@ _LEAD_LEGS, _SETTLE_S = 3, 240
 _MOST_LEGS = 72
 # Of a task, which is what a killed process loses, and how often the progress moves.
 _TASK_LEGS = 6
-# A leg ends this long after an interval, when the meters hold the least.
+# Until the first gap, a leg ends in the block after a tick, so that pieces compare fresh results.
 _AFTER_TICK_S = 2
+# This share of a leg's progress waits until its records are given, as it may be metered again.
+_WHEN_GIVEN = 0.2
 
 
 def batches_of(
     series: Series,
     topics: frozenset[str],
     pool: Pool | None,
-    advance: Callable[[int], None],
+    advance: Callable[[float], None],
 ) -> Iterator[Batch]:
     """In order. `advance` gets counts of samples that have been metered."""
     if not pool:
@@ -68,7 +70,7 @@ class _Split:
         series: Series,
         topics: frozenset[str],
         pool: Pool,
-        advance: Callable[[int], None],
+        advance: Callable[[float], None],
     ) -> None:
         self._series, self._topics, self._pool, self._advance = series, topics, pool, advance
         files = series.files
@@ -94,6 +96,7 @@ class _Split:
             for place, warned in leg.warned.items():
                 for kind, message in warned.items():
                     self._series.files.recordings[place].warn(message, kind)
+            self._advance(_WHEN_GIVEN * self._samples_in(number, number + 1))
             yield from leg.batches
             if leg.error:
                 raise leg.error
@@ -104,7 +107,10 @@ class _Split:
     def _can_take_over(self, later: _Piece, number: int, leg: Leg) -> bool:
         if number + 1 < later.share.start or number not in self._wait_for(later, number):
             return False
-        if not all(map(agree, leg.memories, later.legs[number].memories)):
+        theirs = later.legs[number]
+        if not all(map(agree, leg.memories, theirs.memories)):
+            return False
+        if not all(map(is_no_higher, theirs.peaks, self._peaks)):
             return False
         coming = (each for k, each in self._wait_for(later).items() if k > number)
         return not later.failed and all(all(map(le, self._peaks, c.headroom)) for c in coming)
@@ -131,14 +137,16 @@ class _Split:
         return LegTask(self._series, self._topics, piece.meters, peaks, first, ends)
 
     def _take(self, piece: _Piece, done: list[Leg], meters: bytes) -> None:
-        first, share, rows = piece.next, piece.share, self._series.files.rows
+        first = piece.next
         piece.legs.update(enumerate(done, first))
         piece.next, piece.meters = first + len(done), meters
         piece.running, piece.failed = False, done[-1].error is not None
-        start, end = (
-            self._edges[min(max(k, share.start), share.stop)] for k in (first, piece.next)
-        )
-        self._advance(round(min(end, rows) - min(start, rows)))
+        own = self._samples_in(max(first, piece.share.start), min(piece.next, piece.share.stop))
+        self._advance((1 - _WHEN_GIVEN) * own)
+
+    def _samples_in(self, first: int, stop: int) -> float:
+        start, end = (min(self._edges[k], self._series.files.rows) for k in (first, stop))
+        return max(end - start, 0)
 
 
 def _pieces(count: int, jobs: int, seekable: bool) -> list[_Piece]:

@@ -78,12 +78,20 @@ def test_a_script_with_no_main_guard_gets_the_records_of_one_job(tmp_path, recor
     assert_alike(found, dumped(flickerd.analyze(recording)))
 
 
-def test_ctrl_c_stops_every_process_with_no_traceback(busy):
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long)]
+)
+def test_ctrl_c_or_sigterm_stops_every_process_with_no_traceback(busy, number):
     command, children = busy("--jobs", 2)
     assert len(children) >= 2
-    os.killpg(command.pid, signal.SIGINT)
+    # Only the command may act on Ctrl-C: a process that is idle just then would print a traceback.
+    for child in children:
+        child.send_signal(signal.SIGINT)
+    for _ in range(20):
+        assert command.stdout.readline()
+    (os.killpg if number == signal.SIGINT else os.kill)(command.pid, number)
     output, messages = command.communicate()
-    assert command.returncode == 130
+    assert command.returncode == 128 + number
     assert not re.search("Traceback|KeyboardInterrupt|leaked", messages)
     assert all(json.loads(line) for line in output.splitlines())
     assert_ended(children)

@@ -102,6 +102,32 @@ def test_a_piece_does_not_count_if_it_relied_on_not_knowing_an_earlier_peak(tmp_
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(("burst", "size"), [((1660, 1850), 0.18), ((62, 118), 0.3)])
+def test_a_burst_in_a_pieces_short_first_intervals_does_not_hide_a_dead_current(
+    tmp_path, tasks, burst, size
+):
+    """A short interval would make more of the burst, and so expect a larger unexplained drop."""
+    v1, v2, i = samples = site(5400, signals=("v1", "v2", "i"), alone=True)
+    during = span(*burst)
+    v1[during] += size * (v1 - v2)[during] * np.sin(np.arange(len(v1[during])) / RATE_HZ)
+    i[span(4255, 5400)] = 0
+    records = both_ways(write_wav(tmp_path / "a.wav", samples, RATE_HZ), 2)
+    assert [r for r in records if r.topic == "flicker"][-1].emission is None
+    assert tasks.legs == 13
+
+
+@pytest.mark.long
+def test_a_right_first_guess_fades_as_slowly_in_a_later_piece(tmp_path, tasks):
+    samples = site(5400, alone=True, changes_per_minute=7.3)
+    options = {"thevenin": "threshold", "initial_ohm": (0.15, 1.1), "base_va": 1e6}
+    records = both_ways(write_wav(tmp_path / "a.wav", samples, RATE_HZ), 2, **options)
+    assert {tuple(r.cautions) for r in records if r.topic == "flicker"} == {
+        (),
+        ("impedance_unsettled",),
+    }
+
+
+@pytest.mark.long
 def test_a_format_that_is_read_from_its_start_is_split_too(tmp_path, calm, tasks):
     samples = calm[1:][span(0, 3700)]
     rates = [(RATE_HZ, samples.shape[1])]
@@ -134,7 +160,7 @@ def test_the_progress_adds_up_to_the_recording(tmp_path, calm, tasks):
     list(
         analysis.measure(analysis.plan_for(path, AnalysisOptions({"jobs": 2})), print, steps.append)
     )
-    assert sum(steps) == samples.shape[1]
+    assert sum(steps) == pytest.approx(samples.shape[1])
 
 
 def test_a_recording_too_short_to_split_is_metered_or_refused_as_with_one_job(tmp_path, tasks):

@@ -7,18 +7,19 @@ from hwsim import catalog
 from hwsim.circuit import Circuit
 
 RATE_HZ = 1250
-WELDER = {"ohm": [50, 25], "changes_per_minute": 237, "jitter": 0.3}
 
 
-def site(seconds, *loads, signals=("v2", "i"), **source):
-    """A welder beside a furnace, at 50 Hz."""
+def site(seconds, *loads, signals=("v2", "i"), alone=False, changes_per_minute=237, **source):
+    """A welder at 50 Hz: `alone`, or beside a furnace."""
+    step = {"ohm": [50, 25], "changes_per_minute": changes_per_minute, "jitter": 0.3}
+    furnace = {"name": "furnace", "ohm": [40, 30], "furnace": {"fluctuation_pct": 6}}
     scenario = {
         "mains_hz": 50,
         "source": {"voltage_v": 11547, "ohm": [0.1, 0.9], "wander": {"hz": 0.05}} | source,
         "feeder": {"ohm": [0.05, 0.2]},
         "load": [
-            {"name": "welder", "ohm": [80, 30], "step": WELDER},
-            {"name": "furnace", "ohm": [40, 30], "furnace": {"fluctuation_pct": 6}},
+            {"name": "welder", "ohm": [80, 30], "step": step},
+            *[furnace] * (not alone),
             *loads,
         ],
     }

@@ -1,7 +1,11 @@
 """`flickerd analyze`: the service's measurements, from recordings."""
 
 import gc
+import signal
+import sys
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +18,16 @@ from flickerd.errors import InputError
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+@contextmanager
+def _leaving_on_sigterm() -> Iterator[None]:
+    """So that other processes are stopped, and unpacked files are removed."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def command(
@@ -133,7 +147,7 @@ def command(
     options = AnalysisOptions(keywords)
     if options.topics & {"cycles", "live"} and not as_json:
         raise InputError("The topics cycles and live do not fit a table. Add --json.")
-    with analysis.file_errors():
+    with _leaving_on_sigterm(), analysis.file_errors():
         plan = analysis.plan_for(files, options)
         with progress("Metering", sum(series.files.rows for series in plan.series)) as update:
             measured = analysis.measure(

@@ -65,7 +65,8 @@ class Estimator:
         return self.state in ("fixed", "tracking")
 
     def memory(self) -> Memory:
-        return {"z_ohm": self.z_ohm, "z_state": (self.state, self.settled)}
+        age_s = None if self._confirmed_s is None else round(self._now_s - self._confirmed_s)
+        return {"z_ohm": self.z_ohm, "z_state": (self.state, age_s)}
 
     def reconfigure(self, settings: MeterSettings) -> None:
         self.settings = settings

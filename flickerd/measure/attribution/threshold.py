@@ -11,6 +11,7 @@ from flickerd._base.blocks import Complexes, Floats
 from flickerd.measure.attribution.impedance import Estimator
 from flickerd.measure.attribution.regression.frames import LEAST_VOLTAGE
 from flickerd.measure.dsp.phasors import positive_sequence
+from flickerd.measure.memory import Memory
 from flickerd.measure.settings import MeterSettings
 
 _HISTORY = 16  # cycles before a step, from which the frequency is taken
@@ -37,6 +38,9 @@ class Threshold(Estimator):
     @property
     def settled(self) -> bool:
         return super().settled and self._guess_share < _SETTLED_SHARE
+
+    def memory(self) -> Memory:
+        return {**super().memory(), "guess_share": max(self._guess_share, _SETTLED_SHARE)}
 
     def restart(self) -> None:
         self._cycles = np.empty((2, 0), dtype=complex)

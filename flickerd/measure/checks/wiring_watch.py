@@ -56,7 +56,7 @@ class WiringWatch:
 
     def memory(self) -> Memory:
         looks = self.warnings, {*self._suspected}, self._look_at
-        return {"wiring": looks, "drop": self._latest_drop}
+        return {"wiring": looks, "drop_pct": 100 * self._latest_drop}
 
     def restart(self) -> None:
         """The next samples open a run."""
