@@ -219,7 +219,7 @@ class Meter:
             self._at_stop(stop_ns)
         # Small blocks come in real time, and are gathered for a second: each pass has a fixed cost.
         second, waiting = self._settings.rate_hz, len(buffer) + self._uncollected
-        if (part.samples.shape[1] < 2 * second and waiting >= second) or waiting >= _MOST_SAMPLES:
+        if (part.samples.shape[1] <= second and waiting >= second) or waiting >= _MOST_SAMPLES:
             self._work(buffer.end)
             if "live" not in self._topics:
                 self._advance(min(self._timebase.utc_ns(buffer.end - lag), stop_ns - 1))

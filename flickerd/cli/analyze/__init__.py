@@ -1,5 +1,6 @@
 """`flickerd analyze`: the service's measurements, from recordings."""
 
+import atexit
 import gc
 import signal
 import sys
@@ -138,8 +139,9 @@ def command(
 ) -> None:
     """Meter flicker in recordings. With no options it says what it assumed."""
     keywords = {name: value for name, value in locals().items() if name not in ("files", "as_json")}
-    # The collector would take a sixth of the time that the imports do.
+    # The collector would take a sixth of the time that the imports do, and as much at the end.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from flickerd.cli.analyze.table import print_records
     from flickerd.offline import analysis
     from flickerd.offline.options import AnalysisOptions

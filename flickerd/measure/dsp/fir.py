@@ -12,7 +12,7 @@ from flickerd._base.blocks import Floats
 from flickerd.measure.dsp.design import kaiser_length, kaiser_low_pass
 
 # The shape of one matrix product. A filter that is over `_LONG` steps long has twice of each.
-_FRAMES, _COLUMNS, _LONG = 12, 8, 40
+_FRAMES, _COLUMNS, _LONG = 12, 8, 32
 # The share of the slower side's Nyquist frequency that a rate change passes unharmed.
 PASSBAND = 0.8
 _STOPBAND_DB = 90

@@ -70,7 +70,8 @@ class LowPass:
         if (count := values.shape[1]) > len(grow):
             parts = np.split(values, range(len(grow), count, len(grow)), axis=1)
             return np.concatenate([self.push(part) for part in parts], axis=1)
-        result = np.add.accumulate(values * grow[:count], axis=1)
+        result = values * grow[:count]
+        np.add.accumulate(result, axis=1, out=result)
         result += self._last
         result *= decay[:count]
         if count:

@@ -112,7 +112,8 @@ class Weighting:
     def _weigh(self, halves: Floats, slow: LowPass, weighting: Recursive) -> Floats:
         # Block 1
         gain = 1 / np.square(slow.push(self._level_of(halves)))
-        relative = halves.reshape(len(halves), -1) * gain.repeat(_HALF_CYCLE, axis=1)
+        relative = gain.repeat(_HALF_CYCLE, axis=1)
+        relative *= halves.reshape(relative.shape)
         # Block 3
         return weighting.push(relative).reshape(halves.shape)
 
@@ -135,16 +136,16 @@ class Sensation:
     """
 
     def __init__(self, rate_hz: float, lamp_v: int, opening: Floats) -> None:
-        self._scale = lamp.pinst_scale(lamp_v)
-        self._mean = np.full(opening.shape[2], 1 / opening.shape[2])
+        self._scaled_mean = np.full(opening.shape[2], lamp.pinst_scale(lamp_v) / opening.shape[2])
         self._smoothing = LowPass(lamp.SMOOTHING_S, rate_hz, self._power(opening).mean(axis=1))
 
     def push(self, weighted: Floats) -> Floats:
         return self._smoothing.push(self._power(weighted))
 
     def _power(self, weighted: Floats) -> Floats:
-        power: Floats = np.square(weighted).reshape(-1, len(self._mean)) @ self._mean
-        return self._scale * power.reshape(len(weighted), -1) + _TINY
+        power: Floats = np.square(weighted).reshape(-1, weighted.shape[2]).dot(self._scaled_mean)
+        power += _TINY
+        return power.reshape(len(weighted), -1)
 
 
 class FlickerSignals(NamedTuple):
