@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from importlib import import_module
 from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
@@ -52,9 +53,11 @@ def _processes(count: int) -> Iterator[Pool]:
                 signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
     executor = Processes(
-        count, initializer=_end_with, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
+        count, initializer=_prepare, initargs=(os.getpid(),), env={"OPENBLAS_NUM_THREADS": "1"}
     )
     try:
+        # They import the meter while this process does.
+        executor.submit(int)
         yield Pool(executor, count)
     except BrokenExecutor:
         raise FlickerdError(
@@ -65,15 +68,17 @@ def _processes(count: int) -> Iterator[Pool]:
         executor.shutdown(kill_workers=True)
 
 
-def _end_with(parent: int) -> None:
-    """A worker whose parent is killed would otherwise wait for ever to give its result."""
+def _prepare(parent: int) -> None:
+    """Begins each process."""
 
     def watch() -> None:
+        """One whose parent is killed would otherwise wait for ever to give its result."""
         while os.getppid() == parent:
             time.sleep(_WATCH_EVERY_S)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    import_module("flickerd.offline.legs")
 
 
 @contextmanager

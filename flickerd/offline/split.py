@@ -22,8 +22,8 @@ from flickerd.offline.pools import Pool
 
 # The lead-in: this many legs, after this long for the filters to settle.
 _LEAD_LEGS, _SETTLE_S = 3, 240
-# So that records come as the work goes on. The lead-in then adds a twentieth.
-_MOST_LEGS = 72
+# So that records come as the work goes on. The lead-in then adds a twenty-fifth.
+_MOST_LEGS = 96
 # Of a task, which is what a killed process loses, and how often the progress moves.
 _TASK_LEGS = 6
 # Until the first gap, a leg ends in the block after a tick, so that pieces compare fresh results.
