@@ -21,14 +21,14 @@ _WATCH_EVERY_S = 1
 _LARGE_TASK = "distributed.admin.large-graph-warning-threshold"
 
 
-class Pool(NamedTuple):
+class JobPool(NamedTuple):
     """An executor, and how many pieces it is to work on at once."""
 
     executor: Executor
     jobs: int
 
 
-def pool_for(options: AnalysisOptions) -> AbstractContextManager[Pool | None]:
+def pool_for(options: AnalysisOptions) -> AbstractContextManager[JobPool | None]:
     """None if this process is to do it all. On leaving, whatever still runs is stopped."""
     if options.scheduler:
         return _cluster(options.scheduler, options.jobs)
@@ -36,7 +36,7 @@ def pool_for(options: AnalysisOptions) -> AbstractContextManager[Pool | None]:
 
 
 @contextmanager
-def _processes(count: int) -> Iterator[Pool]:
+def _processes(count: int) -> Iterator[JobPool]:
     # Unlike multiprocessing, loky neither forks nor runs the caller's script again.
     import loky
 
@@ -58,7 +58,7 @@ def _processes(count: int) -> Iterator[Pool]:
     try:
         # They import the meter while this process does.
         executor.submit(int)
-        yield Pool(executor, count)
+        yield JobPool(executor, count)
     except BrokenExecutor:
         raise FlickerdError(
             "A process that was metering was killed, perhaps for want of memory. The records so "
@@ -82,7 +82,7 @@ def _prepare(parent: int) -> None:
 
 
 @contextmanager
-def _cluster(address: str, jobs: int | None) -> Iterator[Pool]:
+def _cluster(address: str, jobs: int | None) -> Iterator[JobPool]:
     try:
         import dask
         import distributed
@@ -110,7 +110,7 @@ def _cluster(address: str, jobs: int | None) -> Iterator[Pool]:
         stack.enter_context(client)
         count = _checked_workers(client, address, jobs)
         try:
-            yield Pool(client.get_executor(pure=False), count)
+            yield JobPool(client.get_executor(pure=False), count)
         except (distributed.KilledWorker, CancelledError) as error:
             killed = isinstance(error, distributed.KilledWorker)
             cause = "every worker that took it died" if killed else "its scheduler has gone"

@@ -18,7 +18,7 @@ from flickerd.offline import legs
 from flickerd.offline.infer import Series
 from flickerd.offline.legs import Leg, LegTask
 from flickerd.offline.metering import Batch, meter_whole
-from flickerd.offline.pools import Pool
+from flickerd.offline.pools import JobPool
 
 # The lead-in: this many legs, after this long for the filters to settle.
 _LEAD_LEGS, _SETTLE_S = 3, 240
@@ -35,7 +35,7 @@ _WHEN_GIVEN = 0.2
 def batches_of(
     series: Series,
     topics: frozenset[str],
-    pool: Pool | None,
+    pool: JobPool | None,
     advance: Callable[[float], None],
 ) -> Iterator[Batch]:
     """In order. `advance` gets counts of samples that have been metered."""
@@ -69,7 +69,7 @@ class _Split:
         self,
         series: Series,
         topics: frozenset[str],
-        pool: Pool,
+        pool: JobPool,
         advance: Callable[[float], None],
     ) -> None:
         self._series, self._topics, self._pool, self._advance = series, topics, pool, advance

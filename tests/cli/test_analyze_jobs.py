@@ -1,4 +1,7 @@
-"""`analyze --jobs` and `--scheduler`, with real processes and a real cluster on loopback."""
+"""`analyze --jobs` and `--scheduler`, with real processes and a real cluster on loopback.
+
+Dask is never imported here, since it changes how the whole process pickles exceptions.
+"""
 
 import json
 import os
@@ -17,6 +20,18 @@ from tests.support.recordings import write_wav
 from tests.support.splitting import RATE_HZ, assert_alike, dumped, site
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+DIES_AT_ITS_FIRST_TASK = """
+import os, signal
+
+class Dies:
+    def transition(self, key, start, finish, **_):
+        if finish == "executing":
+            os.kill(os.getpid(), signal.SIGKILL)
+
+def dask_setup(worker):
+    worker.plugins["dies"] = Dies()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -124,13 +139,13 @@ def logged(process, pattern):
 
 @pytest.fixture
 def cluster(start, tmp_path):
-    """Gives the address, the scheduler, and a function that adds a worker."""
+    """Gives the address, the scheduler, and a function that adds a worker for each list of options."""
     scheduler = start("dask", "scheduler", "--port", 0, *LOOPBACK, cwd=tmp_path)
     address = logged(scheduler, r"Scheduler at:\s+(\S+)")[1]
 
-    def workers(count):
+    def workers(*each):
         options = ["--nthreads", 1, "--no-nanny", "--local-directory", tmp_path, *LOOPBACK]
-        started = [start("dask", "worker", address, *options, cwd=tmp_path) for _ in range(count)]
+        started = [start("dask", "worker", address, *options, *more, cwd=tmp_path) for more in each]
         for worker in started:
             logged(worker, "Registered to")
         return started
@@ -138,24 +153,15 @@ def cluster(start, tmp_path):
     return address, scheduler, workers
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_records_of_one_job(start, recording, cluster):
-    from distributed import Client
-
+def test_a_cluster_that_loses_a_worker_gives_the_records_of_one_job(
+    tmp_path, start, recording, cluster
+):
     address, _, add_workers = cluster
-    with pytest.raises(flickerd.InputError, match="has no workers"):
-        flickerd.analyze(recording, scheduler=address)
-    workers = add_workers(2)
-
-    class DiesAtItsFirstTask:
-        def transition(self, key, start, finish, **_):
-            if finish == "executing" and os.getpid() == pid:
-                os.kill(pid, signal.SIGKILL)
-
-    pid = workers[0].pid
-    with Client(address, set_as_default=False) as client:
-        client.run(lambda dask_worker: dask_worker.plugins.update(dies=DiesAtItsFirstTask()))
-    options = "--json", "--scheduler", address
-    command = start("flickerd", "analyze", recording.name, *options, cwd=recording.parent)
+    words = "flickerd", "analyze", recording.name, "--json", "--scheduler", address
+    assert "has no workers" in start(*words, cwd=recording.parent).communicate()[1]
+    (script := tmp_path / "dies.py").write_text(DIES_AT_ITS_FIRST_TASK)
+    workers = add_workers(["--preload", script], [])
+    command = start(*words, cwd=recording.parent)
     output, messages = command.communicate()
     assert command.returncode == 0, messages
     assert workers[0].wait() == -signal.SIGKILL
@@ -167,7 +173,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_records_of_one_job(start, recor
 @pytest.mark.parametrize("ending", ["ctrl-c", "scheduler"])
 def test_a_run_on_a_cluster_ends_with_no_traceback(busy, cluster, ending):
     address, scheduler, add_workers = cluster
-    add_workers(1)
+    add_workers([])
     command, _ = busy("--scheduler", address)
     if ending == "ctrl-c":
         command.send_signal(signal.SIGINT)
@@ -193,6 +199,6 @@ def test_an_address_with_no_scheduler_is_one_message_and_status_2(start, recordi
 
 
 def test_without_dask_the_message_names_the_extra(monkeypatch, recording):
-    monkeypatch.setitem(sys.modules, "distributed", None)
+    monkeypatch.setitem(sys.modules, "dask", None)
     with pytest.raises(flickerd.InputError, match=r"\[dask\]"):
         flickerd.analyze(recording, scheduler="127.0.0.1:1")

@@ -10,7 +10,7 @@ import pytest
 import flickerd
 from flickerd.offline import analysis
 from flickerd.offline.options import AnalysisOptions
-from flickerd.offline.pools import Pool
+from flickerd.offline.pools import JobPool
 from tests.support.recordings import sampled, write_comtrade, write_wav
 from tests.support.splitting import RATE_HZ, assert_alike, dumped, site, span
 
@@ -32,7 +32,7 @@ class Counting(ThreadPoolExecutor):
 def tasks(monkeypatch):
     with Counting() as executor:
         monkeypatch.setattr(
-            analysis, "pool_for", lambda o: nullcontext(o.jobs and Pool(executor, o.jobs))
+            analysis, "pool_for", lambda o: nullcontext(o.jobs and JobPool(executor, o.jobs))
         )
         yield executor
 
