@@ -139,7 +139,7 @@ def logged(process, pattern):
 
 @pytest.fixture
 def cluster(start, tmp_path):
-    """Gives the address, the scheduler, and a function that adds a worker for each list of options."""
+    """Gives the address, the scheduler, and what adds a worker for each list of options."""
     scheduler = start("dask", "scheduler", "--port", 0, *LOOPBACK, cwd=tmp_path)
     address = logged(scheduler, r"Scheduler at:\s+(\S+)")[1]
 
