@@ -21,12 +21,17 @@ NAMES, UNITS = ("v1", "v2", "i"), ("V", "V", "A")
 
 def one_loop():
     """A load that steps 110 times a minute behind 0.2 + j0.6 Ω, so that the minute repeats."""
-    import numpy as np
+    from hwsim import catalog
+    from hwsim.circuit import Circuit
 
-    times = np.arange(LOOP_S * RATE_HZ) / RATE_HZ
-    current = 120 / (0.2 + 0.6j + np.where(times * 110 // 60 % 2, 20 + 5j, 24 + 6j))
-    phasors = [120 - (0.1 + 0.3j) * current, 120 - (0.2 + 0.6j) * current, current]
-    return (2**0.5 * np.array(phasors) * np.exp(120j * np.pi * times)).real
+    step = {"ohm": [20, 5], "changes_per_minute": 110}
+    scenario = {
+        "mains_hz": 60,
+        "source": {"voltage_v": 120, "ohm": [0.1, 0.3]},
+        "feeder": {"ohm": [0.1, 0.3]},
+        "load": [{"name": "load", "ohm": [24, 6], "step": step}],
+    }
+    return Circuit(catalog.load(scenario)).record(RATE_HZ, LOOP_S, NAMES, noise=True)
 
 
 def write_wav(path, loops):
